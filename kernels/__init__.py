@@ -1,0 +1,1 @@
+"""Pure array functions. They know no label, file or option string."""

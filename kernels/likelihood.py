@@ -1,0 +1,160 @@
+"""The likelihood of y_i ~ N(X_i b, S_g) from cross-products by missing-data pattern, and its maximum.
+
+The design is held as X_i = sum_k w_ik A_k: K features w_i of the subject, and a basis A. A pattern's sufficient
+statistic is then the cross-product of the rows z_i = (w_i, y_i), whatever the number of subjects.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Bool, Float, Int
+
+from .covariance import Structure
+from .linalg import cholesky, inverse_root, restrict, solve
+
+MAX_ITERATIONS = 300
+TOLERANCE = 1e-11
+
+
+class Sample(NamedTuple):
+    basis: Float[Array, "K J P"]
+    rows: Float[Array, "N K+J"]  # zero where the outcome is not fitted
+    pattern: Int[Array, " N"]
+    observed: Bool[Array, "p J"]
+    group: Float[Array, "p G"]  # one-hot
+
+
+class Totals(NamedTuple):
+    count: Float[Array, " p"]
+    cross: Float[Array, "p K+J K+J"]
+
+
+class Profile(NamedTuple):
+    """The fit at a given covariance, with b at its generalised least-squares estimate."""
+
+    deviance: Float[Array, ""]  # -2 log-likelihood, less its constant
+    coef: Float[Array, " P"]
+    vcov: Float[Array, "P P"]
+    precision: Float[Array, "p J J"]  # V: the inverse of each pattern's covariance, zero where not observed
+    scatter: Float[Array, "p J J"]  # V R V, with R the residual cross-product, plus X vcov X' under REML
+
+
+class Fit(NamedTuple):
+    theta: Float[Array, "G q"]
+    covariance: Float[Array, "G J J"]
+    coef: Float[Array, " P"]
+    deviance: Float[Array, ""]
+    converged: Bool[Array, ""]
+    iterations: Int[Array, ""]
+
+
+def totals(sample: Sample, weight: Float[Array, " N"]) -> Totals:
+    """Weighted count and cross-product of each pattern."""
+    n = sample.observed.shape[0]
+    outer = weight[:, None, None] * sample.rows[:, :, None] * sample.rows[:, None, :]
+    return Totals(jax.ops.segment_sum(weight, sample.pattern, n), jax.ops.segment_sum(outer, sample.pattern, n))
+
+
+def pattern_precisions(sample: Sample, covariance: Float[Array, "G J J"]) -> tuple[Array, Array]:
+    """The inverse and the log determinant of each pattern's part of the covariance."""
+    root = inverse_root(restrict(jnp.einsum("pg,gab->pab", sample.group, covariance), sample.observed))
+    log_det = -2 * jnp.log(jnp.diagonal(root, axis1=1, axis2=2)).sum(1)
+    root = root * sample.observed[:, :, None]
+    return root.mT @ root, log_det
+
+
+def gram(sample: Sample, sums: Totals, middle: Float[Array, "p J J"]) -> Float[Array, "P P"]:
+    """sum_i X_i' M X_i, with one M for each pattern."""
+    k = sample.basis.shape[0]
+    inner = jnp.einsum("pkl,pab->kalb", sums.cross[:, :k, :k], middle)
+    return jnp.einsum("kax,kalb,lby->xy", sample.basis, inner, sample.basis)
+
+
+def residual_map(basis: Float[Array, "K J P"], coef: Float[Array, " P"]) -> Float[Array, "K+J J"]:
+    """T such that z_i T = y_i - X_i b."""
+    return jnp.concatenate([-(basis @ coef), jnp.eye(basis.shape[1], dtype=coef.dtype)])
+
+
+def log_likelihood(sample: Sample, sums: Totals, coef: Array, covariance: Float[Array, "G J J"]) -> Array:
+    """-(1/2) sum_i (log|S_i| + r_i' S_i^-1 r_i), over the outcomes observed."""
+    precision, log_det = pattern_precisions(sample, covariance)
+    t = residual_map(sample.basis, coef)
+    return -(sums.count @ log_det + jnp.sum(precision * (t.T @ sums.cross @ t))) / 2
+
+
+def profile(sample: Sample, sums: Totals, covariance: Float[Array, "G J J"], reml: Float[Array, ""]) -> Profile:
+    """deviance = sum_i (log|S_i| + r_i' V_i r_i) + reml * log|X' V X|, where reml is 1 or 0."""
+    basis, k = sample.basis, sample.basis.shape[0]
+    precision, log_det = pattern_precisions(sample, covariance)
+    root = inverse_root(gram(sample, sums, precision))
+    vcov = root.T @ root
+    coef = vcov @ jnp.einsum("kax,pkb,pab->x", basis, sums.cross[:, :k, k:], precision)
+    t = residual_map(basis, coef)
+    residual = t.T @ sums.cross @ t
+    deviance = sums.count @ log_det + jnp.sum(precision * residual) - 2 * reml * jnp.log(jnp.diag(root)).sum()
+    fitted = jnp.einsum("pkl,kax,xy,lby->pab", sums.cross[:, :k, :k], basis, vcov, basis)
+    return Profile(deviance, coef, vcov, precision, precision @ (residual + reml * fitted) @ precision)
+
+
+def derivatives(structure: Structure, sample: Sample, sums: Totals, theta: Array, at: Profile) -> tuple[Array, ...]:
+    """Gradient, curvature and Fisher information of the deviance in theta; the last two are one block per group.
+
+    With Q = V R V: gradient_a = tr((n V - Q) S_a), information_ab = tr(n V S_a V S_b), and
+    curvature_ab = tr((2 Q - n V) S_a V S_b) + tr((n V - Q) S_ab), which is the Hessian but for terms in vcov.
+    """
+    expected = sums.count[:, None, None] * at.precision
+    slope = jnp.einsum("pg,pab->gab", sample.group, expected - at.scatter)
+    jacobian = jax.vmap(jax.jacfwd(structure.matrix))(theta)
+    left = sample.group.T[:, :, None, None] * jnp.stack([2 * at.scatter - expected, expected])[:, None]
+    pairs = jnp.einsum("sgpab,pcd->sgabcd", left, at.precision)
+    curvature, information = jnp.einsum("sgabcd,gbcx,gdaz->sgxz", pairs, jacobian, jacobian)
+    curvature += jax.vmap(jax.hessian(lambda t, s: jnp.sum(s * structure.matrix(t))))(theta, slope)
+    return jnp.einsum("gab,gabx->gx", slope, jacobian), curvature, information
+
+
+class _Search(NamedTuple):
+    best: Fit
+    slopes: tuple[Array, ...]
+    candidate: Array
+    damping: Array
+
+
+@jax.jit
+def maximise(structure: Structure, sample: Sample, weight: Float[Array, " N"], start: Array, reml: Array) -> Fit:
+    """Newton's method, damped toward Fisher scoring with shorter steps wherever a full step does not gain."""
+    sums = totals(sample, weight)
+    groups, q = start.shape
+    _, visits, terms = sample.basis.shape
+
+    def step(search: _Search) -> _Search:
+        theta, best = search.candidate, search.best
+        covariance = jax.vmap(structure.matrix)(theta)
+        at = profile(sample, sums, covariance, reml)
+        gain = jnp.isfinite(cholesky(covariance)).all() & (at.deviance <= best.deviance + 1e-13 * sums.count.sum())
+        tried = Fit(theta, covariance, at.coef, at.deviance, best.converged, best.iterations)
+        best, slopes = jax.tree.map(
+            lambda new, old: jnp.where(gain, new, old),
+            (tried, derivatives(structure, sample, sums, theta, at)),
+            (best, search.slopes),
+        )
+        gradient, curvature, information = slopes
+        damping = jnp.where(gain, search.damping / 8, jnp.maximum(4 * search.damping, 0.25))
+        newton, scoring = solve(
+            cholesky(jnp.stack([curvature + damping * information, information])), jnp.stack([gradient, gradient])
+        )
+        move = jnp.where(jnp.isfinite(newton).all(), newton, scoring / (1 + damping))
+        # The step's predicted gain, which has no units, decides convergence.
+        best = best._replace(converged=jnp.sum(gradient * scoring) < TOLERANCE, iterations=best.iterations + 1)
+        return _Search(best, slopes, best.theta - move, damping)
+
+    def going(search: _Search) -> Array:
+        return ~search.best.converged & (search.best.iterations < MAX_ITERATIONS) & (search.damping < 1e12)
+
+    def unset(*shape: int) -> Array:
+        return jnp.full(shape, jnp.inf, start.dtype)
+
+    first = Fit(start, unset(groups, visits, visits), unset(terms), unset(), jnp.array(False), jnp.array(0))
+    slopes = (unset(groups, q), unset(groups, q, q), unset(groups, q, q))
+    return jax.lax.while_loop(going, step, _Search(first, slopes, start, jnp.zeros((), start.dtype))).best
