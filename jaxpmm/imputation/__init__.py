@@ -1,0 +1,1 @@
+"""Methods that draw parameters, strategies, and the imputations that they give."""

@@ -1,0 +1,1 @@
+"""Analyses of completed data, pooling rules and results."""

@@ -1,0 +1,1 @@
+"""The multivariate normal model: formulas, design arrays, likelihood and posterior."""

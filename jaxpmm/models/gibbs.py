@@ -1,0 +1,132 @@
+"""The conjugate Gibbs sampler as a NumPyro kernel, run on many chains at once."""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from numpyro.infer.mcmc import MCMCKernel
+
+from ..errors import FitError, show
+from ..kernels.gibbs import GapData, Monotone, Parameters, sweep
+from ..kernels.random import as_key
+from ..padding import bucket, pad, window
+from ..progress import steps
+from ..runtime import fetch, place
+from ..seeds import keys
+from .gaps import index_gaps, reached
+from .reml import Estimate
+
+BLOCK = 16  # draws kept from each chain by one compiled call
+CHAINS = 64
+MOST_CHAINS = 4096
+AUTOCORRELATION = 0.25  # the most that thinning leaves at lag one
+MOST_THINNING = 64
+
+
+class GibbsState(NamedTuple):
+    parameters: Parameters
+    rng_key: jax.Array
+
+
+class ConjugateGibbs(MCMCKernel):
+    """Samples the posterior of `posterior.model`. Its one model argument is the data, as `monotone` gives them."""
+
+    sample_field = "parameters"
+
+    def init(self, rng_key: Any, num_warmup: int, init_params: Any, model_args: Any, model_kwargs: Any) -> GibbsState:
+        return GibbsState(init_params, rng_key)
+
+    def sample(self, state: GibbsState, model_args: Any, model_kwargs: Any) -> GibbsState:
+        key, rest = jax.random.split(state.rng_key)
+        return GibbsState(sweep(key, model_args[0], state.parameters), rest)
+
+
+@jax.jit
+def advance(data: Monotone, thin: jax.Array, bits: jax.Array, start: Parameters) -> tuple[Any, Parameters]:
+    """Each chain's key and parameters after BLOCK more draws, and those draws."""
+    kernel = ConjugateGibbs()
+    step = jax.vmap(lambda state: kernel.sample(state, (data,), {}))
+
+    def keep(state: GibbsState, _: None) -> tuple[GibbsState, Parameters]:
+        state = jax.lax.fori_loop(0, thin, lambda _, state: step(state), state)
+        return state, state.parameters
+
+    last, kept = jax.lax.scan(keep, kernel.init(as_key(bits), 0, start, (data,), {}), length=BLOCK)
+    return (jax.random.key_data(last.rng_key), last.parameters), kept
+
+
+def inverse_wishart(estimate: Estimate, prior: str) -> tuple[int, np.ndarray]:
+    """The prior's degrees of freedom and scale. Jeffreys' prior is the limit at zero for both."""
+    covariance = estimate.fit.covariance
+    return (covariance.shape[1] + 2, covariance) if prior == "weak" else (0, np.zeros_like(covariance))
+
+
+def monotone(estimate: Estimate, prior: str) -> Monotone:
+    design = estimate.design
+    visits, reach = len(design.visits), reached(design.fitted)
+    members = [[(design.group == g) & reach[:, j] for j in range(visits)] for g in range(design.groups)]
+    cross = np.array([[design.rows[at].T @ design.rows[at] for at in group] for group in members])
+    prior_df, scale = inverse_wishart(estimate, prior)
+    df = prior_df - visits + np.arange(1, visits + 1) + np.sum(members, 2, float)
+    if (df <= 0).any():
+        g, j = np.argwhere(df <= 0)[0]
+        raise FitError(
+            f"Too few subjects{design.within(g)} reach visit {show(design.visits[j])} for Jeffreys' prior to give a "
+            "proper posterior. Use prior='weak'."
+        )
+    gap = reach & ~design.fitted
+    subjects = design.order[gap.any(1)[design.order]]
+    size, group = bucket(subjects.size), design.group[subjects]
+    gaps = index_gaps(pad(design.fitted[subjects], size), pad(group, size), pad(group, size))
+    if gaps is None:
+        return Monotone(design.basis, cross, df, scale, None)
+    row, visit = np.nonzero(gap[subjects])
+    segment = (group[row] * visits + reach[subjects].sum(1)[row] - 1) * visits + visit
+    cells = gaps.row.size
+    gap_data = GapData(gaps, pad(design.rows[subjects], size), pad(visit, cells), pad(segment, cells, df.size * visits))
+    return Monotone(design.basis, cross, df, scale, gap_data)
+
+
+def default_chains(m: int) -> int:
+    """More chains for more draws, to fill an accelerator. It depends on M alone, so every device gives one answer."""
+    return int(np.clip(1 << (m // 256).bit_length() >> 1, CHAINS, MOST_CHAINS))
+
+
+def sample(estimate: Estimate, prior: str, m: int, chains: int, seed: int) -> tuple[Parameters, int]:
+    """At least m draws, as draws by chains, and the thinning. Chains start at the REML estimate."""
+    where, data, fit = place(), monotone(estimate, prior), estimate.fit
+    floats = 8 * data.cross.size + (0 if data.gap_data is None else 6 * data.gap_data.gaps.select.size)
+    size = where.chunk(floats, most=max(CHAINS // len(where.devices), 1) if where.on_cpu else chains)
+    data, bits = where.share(data), keys(seed, "posterior", chains)
+    centre = Parameters(fit.coef[None], np.linalg.inv(np.linalg.cholesky(fit.covariance))[None])
+    states = [where.split((window(bits, c, size), window(centre, 0, size))) for c in range(0, chains, size)]
+
+    def block(thin: int) -> list[Parameters]:
+        results = [where.run(advance, data, np.int32(thin), *state) for state in states]
+        states[:] = [state for state, _ in results]
+        return [kept for _, kept in results]
+
+    def joined(parts: list[Parameters]) -> Parameters:
+        return jax.tree.map(lambda *leaves: np.concatenate(leaves, 1)[:, :chains], *fetch(parts))
+
+    # These blocks are the warm-up. It lengthens with the thinning until successive draws are nearly independent.
+    thin = 1
+    while (rho := _autocorrelation(joined(block(thin)))) > AUTOCORRELATION and thin < MOST_THINNING:
+        thin = min(int(np.ceil(thin * np.log(0.8 * AUTOCORRELATION) / np.log(min(rho, 0.9)))), MOST_THINNING)
+
+    length = max(-(-m // (chains * BLOCK)), 2) * BLOCK
+    draws = Parameters(*(np.empty((length, chains, *leaf.shape[1:])) for leaf in centre))
+    for start in steps(length * chains, BLOCK * chains, "Posterior"):
+        for whole, part in zip(draws, joined(block(thin))):
+            whole[start // chains :][:BLOCK] = part
+    return draws, thin
+
+
+def _autocorrelation(draws: Parameters) -> float:
+    """The largest at lag one. It is taken about the mean of all chains, so chains that disagree raise it."""
+    rows, columns = np.tril_indices(draws.root.shape[-1])
+    roots = draws.root[..., rows, columns].reshape(*draws.coef.shape[:2], -1)
+    x = np.concatenate([draws.coef, roots], 2)[BLOCK // 4 :]
+    x = x - x.mean((0, 1))
+    noise = 2 / np.sqrt(x[1:, :, 0].size)
+    return float(np.max(np.mean(x[1:] * x[:-1], (0, 1)) / np.mean(x**2, (0, 1))) - noise)

@@ -1,0 +1,175 @@
+"""Where compiled code runs: precision, devices, and how much work goes in one chunk."""
+
+import contextlib
+import contextvars
+import dataclasses
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec, SingleDeviceSharding
+
+from .errors import SpecificationError, check_choice, check_number
+from .padding import window
+from .progress import steps
+
+# A CPU is fastest on a chunk that stays in its cache, an accelerator on one that keeps it busy.
+CPU_BYTES, CPU_DRAWS = 2**25, 1024
+ACCELERATOR_BYTES, ACCELERATOR_DRAWS = 2**31, 32768
+
+
+@dataclasses.dataclass(frozen=True)
+class Settings:
+    precision: str | None = None
+    memory: float | None = None
+    devices: tuple[Any, ...] | None = None
+
+
+_settings = contextvars.ContextVar("jaxpmm_settings", default=Settings())  # noqa: B039 (it is immutable)
+
+
+@contextlib.contextmanager
+def settings(
+    precision: str | None = None, memory: float | None = None, devices: Sequence[Any] | None = None
+) -> Iterator[None]:
+    """Inside this `with` block, work at `precision` on `devices`, in chunks of about `memory` bytes a device.
+
+    The defaults are "float64" ("float32" on a TPU), all of `jax.devices()`, and a size that suits the device.
+    """
+    if precision is not None:
+        check_choice("precision", precision, ("float64", "float32"))
+    if memory is not None:
+        check_number("memory", memory, above=0)
+    if devices is not None and not (len(devices) and all(isinstance(device, jax.Device) for device in devices)):
+        raise SpecificationError("devices must be a list from jax.devices(), with at least one in it.")
+    outer = _settings.get()
+    token = _settings.set(
+        Settings(precision or outer.precision, memory or outer.memory, tuple(devices) if devices else outer.devices)
+    )
+    try:
+        yield
+    finally:
+        _settings.reset(token)
+
+
+@dataclasses.dataclass(frozen=True)
+class Place:
+    """Devices and a precision. JAX's settings change only inside `active`, never globally."""
+
+    devices: tuple[Any, ...]
+    precision: str
+    memory: float | None
+
+    @property
+    def on_cpu(self) -> bool:
+        return self.devices[0].platform == "cpu"
+
+    def __str__(self) -> str:
+        return f"{len(self.devices)} x {self.devices[0].device_kind}, {self.precision}"
+
+    @contextlib.contextmanager
+    def active(self) -> Iterator[None]:
+        with (
+            jax.enable_x64(self.precision == "float64"),
+            jax.threefry_partitionable(True),
+            jax.numpy_rank_promotion("allow"),
+            jax.default_matmul_precision("highest"),
+        ):
+            yield
+
+    def run(self, function: Callable[..., Any], *args: Any) -> Any:
+        with self.active():
+            return function(*args)
+
+    def share(self, tree: Any) -> Any:
+        """Copy the NumPy arrays of a pytree to every device."""
+        return self._put(tree, PartitionSpec())
+
+    def split(self, tree: Any) -> Any:
+        """Divide the NumPy arrays of a pytree among the devices, along their first axis."""
+        return self._put(tree, PartitionSpec("batch"))
+
+    def _put(self, tree: Any, spec: PartitionSpec) -> Any:
+        sharding: Any = SingleDeviceSharding(self.devices[0])
+        if len(self.devices) > 1:
+            sharding = NamedSharding(Mesh(np.array(self.devices), ("batch",)), spec)
+
+        def put(leaf: Any) -> Any:
+            if not isinstance(leaf, np.ndarray | np.generic):
+                return leaf
+            array = np.asarray(leaf, {"f": self.precision, "i": "int32"}.get(leaf.dtype.kind))
+            if sharding.is_fully_addressable:
+                return jax.device_put(array, sharding)
+            return jax.make_array_from_callback(array.shape, sharding, lambda index: array[index])
+
+        with jax.enable_x64(self.precision == "float64"):
+            return jax.tree.map(put, tree)
+
+    def chunk(self, floats_each: float, most: int | None = None) -> int:
+        """How many draws to work on at once. It depends on the trial and not on M, so another M compiles nothing."""
+        budget = self.memory or (CPU_BYTES if self.on_cpu else ACCELERATOR_BYTES)
+        fitting = max(int(budget / (np.dtype(self.precision).itemsize * max(floats_each, 1))), 1)
+        most = most or (CPU_DRAWS if self.on_cpu else ACCELERATOR_DRAWS)
+        return min(1 << (fitting.bit_length() - 1), most) * len(self.devices)
+
+    def map(self, function: Callable[..., Any], shared: Any, batch: Any, size: int, label: str) -> Any:
+        """function(shared, batch) on `size` rows of the batch at a time, gathered on the host."""
+        shared, total = self.share(shared), len(jax.tree.leaves(batch)[0])
+
+        def one(start: int) -> Any:
+            return self.run(function, shared, self.split(window(batch, start, size)))
+
+        return gather(one, total, size, label)
+
+
+def place(exact: bool = False, single: bool = False) -> Place:
+    """Where to work now. `exact` work needs float64, so a float32 run sends it to the CPU. `single` is one device."""
+    chosen = _settings.get()
+    devices = chosen.devices or tuple(jax.devices())
+    precision = chosen.precision or ("float32" if devices[0].platform == "tpu" else "float64")
+    if devices[0].platform == "tpu" and precision == "float64":
+        raise SpecificationError("A TPU has no float64. Use precision='float32', or devices=jax.devices('cpu').")
+    if exact and precision == "float32":
+        precision = "float64"
+        if devices[0].platform != "cpu":
+            devices = tuple(jax.local_devices(backend="cpu"))
+    if single:
+        devices = tuple(device for device in devices if device.process_index == jax.process_index())[:1]
+    return Place(devices, precision, chosen.memory)
+
+
+def fetch(tree: Any) -> Any:
+    """A pytree's arrays on the host, whole on every process, with floats as float64."""
+
+    def one(leaf: Any) -> np.ndarray:
+        if isinstance(leaf, jax.Array) and not leaf.is_fully_addressable:
+            from jax.experimental.multihost_utils import process_allgather
+
+            with jax.enable_x64(True):
+                leaf = process_allgather(leaf, tiled=True)
+        array = np.asarray(leaf)
+        return array.astype(float, copy=False) if array.dtype.kind == "f" else array
+
+    return jax.tree.map(one, tree)
+
+
+def gather(compute: Callable[[int], Any], total: int, size: int, label: str) -> Any:
+    """The first `total` rows of compute(0), compute(size), ... A chunk is fetched while the next one runs."""
+    whole: Any = None
+
+    def store(start: int, part: Any) -> None:
+        nonlocal whole
+        part = fetch(part)
+        if whole is None:
+            whole = jax.tree.map(lambda leaf: np.empty((total, *leaf.shape[1:]), leaf.dtype), part)
+        for target, leaf in zip(jax.tree.leaves(whole), jax.tree.leaves(part)):
+            target[start : start + size] = leaf[: total - start]
+
+    waiting: list[tuple[int, Any]] = []
+    for start in steps(total, size, label):
+        waiting.append((start, compute(start)))
+        if len(waiting) > 1:
+            store(*waiting.pop(0))
+    store(*waiting.pop())
+    return whole
