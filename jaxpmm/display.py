@@ -24,13 +24,13 @@ class Printable(ABC):
             textwrap.fill(plain(text), 110, initial_indent=f"{name}:".ljust(width), subsequent_indent=" " * width)
             for name, text in notes.items()
         ]
-        body = formatted(table).to_string(index=False, max_rows=MAX_ROWS)
-        return "\n".join([plain(title), "", body, "", *lines]).rstrip()
+        body = [] if table.empty else [formatted(table).to_string(index=False, max_rows=MAX_ROWS), ""]
+        return "\n".join([plain(title), "", *body, *lines]).rstrip()
 
     def _repr_html_(self) -> str:
         title, table, notes = self.layout()
         items = "".join(f"<b>{html.escape(name)}:</b> {html.escape(text)}<br>" for name, text in notes.items())
-        body = formatted(table).to_html(index=False, border=0, max_rows=MAX_ROWS)
+        body = "" if table.empty else formatted(table).to_html(index=False, border=0, max_rows=MAX_ROWS)
         # The classes keep a notebook from reading dollar signs in labels as mathematics.
         return (
             f'<div class="tex2jax_ignore mathjax_ignore"><p><b>{html.escape(title)}</b></p>{body}'
@@ -64,7 +64,7 @@ def formatted(table: pd.DataFrame) -> pd.DataFrame:
             columns.append([p_value(p) for p in column])
         else:
             digits = {"df": 1, "statistic": 2, "fmi": 2}.get(name, decimals_for(column.to_numpy()))
-            if shared is not None and name in ("estimate", "se", "lower", "upper"):
+            if shared is not None and name in ("estimate", "se", "lower", "upper", "mc_estimate"):
                 digits = shared
             columns.append(["" if np.isnan(value) else f"{value:.{digits}f}" for value in column])
     return pd.DataFrame(list(zip(*columns)), columns=[plain(name) for name in table.columns])

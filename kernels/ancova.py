@@ -1,4 +1,7 @@
-"""Least squares on one completed data set, with the design factored beforehand as Z = Q R."""
+"""Least squares on one completed data set, with the design factored beforehand as Z = Q R.
+
+A fixed fit has been taken off the outcome, so no large terms cancel.
+"""
 
 from typing import NamedTuple
 
@@ -7,22 +10,53 @@ from jax import Array
 from jaxtyping import Float, Int
 
 from .conditional import spread_cells
+from .linalg import cholesky, solve
+
+RIDGE = 1e-11
 
 
 class Factored(NamedTuple):
-    """One ANCOVA for each of V visits. A fixed fit has been taken off the outcome, so no large terms cancel."""
+    """One visit's ANCOVA, with the observed outcomes summed already."""
 
-    cell: Int[Array, "V c"]  # the visit's imputed cells; the number of cells for padding
-    offset: Float[Array, "V c"]  # what the fixed fit gives them
-    q: Float[Array, "V c q"]  # their rows of Q
-    observed_projection: Float[Array, "V q"]  # Q' y and y' y over the outcomes observed
-    observed_square: Float[Array, " V"]
-    lsmeans: Float[Array, "V A q"]  # from Q' y to the LS means
+    cell: Int[Array, " c"]  # the visit's imputed cells; the number of cells for padding
+    offset: Float[Array, " c"]  # what the fixed fit gives them
+    q: Float[Array, "c q"]  # their rows of Q
+    observed_projection: Float[Array, " q"]  # Q' y and y' y over the outcomes observed
+    observed_square: Float[Array, ""]
+    lsmeans: Float[Array, "A q"]  # from Q' y to the LS means
 
 
-def ancova(design: Factored, values: Float[Array, " cells"]) -> tuple[Float[Array, "V A"], Float[Array, " V"]]:
+class Rows(NamedTuple):
+    """One visit's ANCOVA with a row for every subject, so that subjects can be weighted."""
+
+    cell: Int[Array, " N"]  # the number of cells where observed
+    known: Float[Array, " N"]  # the outcome is this plus the cell's value
+    q: Float[Array, "N q"]
+    lsmeans: Float[Array, "N A q"]  # averaged over subjects, from the coefficients of Q to the LS means
+    fixed: Float[Array, "N A"]  # averaged over subjects, the LS means of the fixed fit
+
+
+def ancova(design: Factored, values: Float[Array, " cells"]) -> tuple[Float[Array, " A"], Float[Array, ""]]:
     """LS means L Q' y, and the residual sum of squares y' y - |Q' y|^2."""
     y = spread_cells(values, design.cell) - design.offset
-    projection = design.observed_projection + jnp.einsum("vc,vcq->vq", y, design.q)
-    rss = design.observed_square + jnp.sum(y**2, 1) - jnp.sum(projection**2, 1)
-    return jnp.sum(design.lsmeans * projection[:, None, :], 2), rss
+    projection = design.observed_projection + y @ design.q
+    return design.lsmeans @ projection, design.observed_square + y @ y - projection @ projection
+
+
+def influence(design: Rows, weight: Float[Array, " N"]) -> Float[Array, "A N"]:
+    """H = L (Q' W Q)^-1 Q' W, so that the LS means are H y. NaN where the weights leave one not estimable.
+
+    The ridge lets a resample lose a covariate level that its LS means do not need.
+    """
+    gram = design.q.T @ (weight[:, None] * design.q)
+    lower = cholesky(gram + RIDGE * jnp.eye(len(gram), dtype=gram.dtype))
+    rows = jnp.tensordot(weight, design.lsmeans, 1) / weight.sum()
+    solved = solve(jnp.broadcast_to(lower, (len(rows), *lower.shape)), rows)
+    estimable = RIDGE * jnp.abs(solved).max() < 1e-6 * jnp.abs(rows).max()
+    return jnp.where(estimable, solved @ design.q.T * weight, jnp.nan)
+
+
+def weighted_ancova(design: Rows, values: Float[Array, " cells"], weight: Float[Array, " N"]) -> Float[Array, " A"]:
+    """The LS means of a resample."""
+    y = design.known + spread_cells(values, design.cell)
+    return influence(design, weight) @ y + weight @ design.fixed / weight.sum()

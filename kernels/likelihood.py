@@ -158,3 +158,14 @@ def maximise(structure: Structure, sample: Sample, weight: Float[Array, " N"], s
     first = Fit(start, unset(groups, visits, visits), unset(terms), unset(), jnp.array(False), jnp.array(0))
     slopes = (unset(groups, q), unset(groups, q, q), unset(groups, q, q))
     return jax.lax.while_loop(going, step, _Search(first, slopes, start, jnp.zeros((), start.dtype))).best
+
+
+def refit(structure: Structure, sample: Sample, weight: Float[Array, " N"], start: Array) -> tuple[Array, ...]:
+    """REML's b and U = chol(S)^-1 for one resample, and whether they are sound: converged, and nothing singular."""
+    fit = maximise(structure, sample, weight, start, jnp.ones((), start.dtype))
+    root = inverse_root(fit.covariance)
+    identity = sample.observed[:, :, None] * jnp.eye(root.shape[1], dtype=root.dtype)
+    # The design is orthonormal at weights of one, so a small pivot means that the resample has lost a column.
+    pivots = jnp.diag(cholesky(gram(sample, totals(sample, weight), identity))) ** 2
+    left = jnp.diagonal(root, axis1=1, axis2=2) ** -2 / jnp.maximum(jnp.diagonal(fit.covariance, axis1=1, axis2=2), 1e-3)
+    return fit.coef, root, fit.converged & jnp.all(pivots > 1e-9) & jnp.all(left > 1e-9)

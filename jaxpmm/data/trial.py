@@ -167,6 +167,24 @@ class Trial:
             raise SpecificationError("The trial records no reasons. Give it reason=, or a reason column in events=.")
         return pd.Series(self.events.reason).isin([known[k] for k in locate("reason", as_list(reasons), known)]).values
 
+    def with_subjects(self, subjects: Any) -> np.ndarray:
+        """Which subjects are among these labels."""
+        labels = as_list(subjects)
+        if any(isinstance(label, bool | np.bool_) for label in labels):
+            raise SpecificationError("subjects= takes the subjects' labels, not True and False.")
+        return np.isin(np.arange(len(self.subjects)), locate("subject", labels, self.subjects))
+
+    def arm_position(self, arm: Any) -> int:
+        """An arm's place in `arms`. None is the reference."""
+        return 0 if arm is None else position("arm", arm, self.arms)
+
+    @property
+    def row_subject(self) -> np.ndarray:
+        """The subject of each row of `table`."""
+        subject = np.empty(len(self.table), int)
+        subject[self.row[self.row >= 0]] = np.nonzero(self.row >= 0)[0]
+        return subject
+
     def named(self, subjects: np.ndarray) -> str:
         """The subjects of a mask, for a message."""
         return listing(self.subjects[i] for i in np.flatnonzero(subjects))

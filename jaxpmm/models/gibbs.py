@@ -94,11 +94,10 @@ def default_chains(m: int) -> int:
 
 def sample(estimate: Estimate, prior: str, m: int, chains: int, seed: int) -> tuple[Parameters, int]:
     """At least m draws, as draws by chains, and the thinning. Chains start at the REML estimate."""
-    where, data, fit = place(), monotone(estimate, prior), estimate.fit
+    where, data, centre = place(), monotone(estimate, prior), estimate.parameters
     floats = 8 * data.cross.size + (0 if data.gap_data is None else 6 * data.gap_data.gaps.select.size)
     size = where.chunk(floats, most=max(CHAINS // len(where.devices), 1) if where.on_cpu else chains)
     data, bits = where.share(data), keys(seed, "posterior", chains)
-    centre = Parameters(fit.coef[None], np.linalg.inv(np.linalg.cholesky(fit.covariance))[None])
     states = [where.split((window(bits, c, size), window(centre, 0, size))) for c in range(0, chains, size)]
 
     def block(thin: int) -> list[Parameters]:

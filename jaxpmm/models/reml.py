@@ -6,6 +6,7 @@ import numpy as np
 
 from ..errors import FitError, show, warn
 from ..kernels.covariance import Structure
+from ..kernels.gibbs import Parameters
 from ..kernels.likelihood import Fit, Sample, maximise
 from ..padding import pad
 from ..runtime import fetch, place
@@ -24,16 +25,17 @@ class Estimate:
     def structure(self) -> Structure:
         return structure(self.code, len(self.design.visits))
 
+    @property
+    def parameters(self) -> Parameters:
+        """The estimate as a batch of one."""
+        return Parameters(self.fit.coef[None], np.linalg.inv(np.linalg.cholesky(self.fit.covariance))[None])
+
     def describe(self) -> str:
-        return describe(self.design, self.code, self.skipped)
-
-
-def describe(design: Design, code: str, skipped: tuple[str, ...]) -> str:
-    sharing = "one for each arm" if design.model.by_arm else "shared by the arms"
-    text = f"mean {design.formula}; {STRUCTURES[code]} covariance, {sharing}"
-    if skipped:
-        text += f" (after {' and '.join(STRUCTURES[name] for name in skipped)} failed)"
-    return text + "; baseline modelled as a visit" * design.lead
+        sharing = "one for each arm" if self.design.model.by_arm else "shared by the arms"
+        text = f"mean {self.design.formula}; {STRUCTURES[self.code]} covariance, {sharing}"
+        if self.skipped:
+            text += f" (after {' and '.join(STRUCTURES[name] for name in self.skipped)} failed)"
+        return text + "; baseline modelled as a visit" * self.design.lead
 
 
 def estimate(design: Design, reml: bool = True) -> Estimate:

@@ -1,0 +1,44 @@
+"""One imputation from the multivariate normal model, for the subjects who have a missing outcome."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Bool, Float, Int
+
+from .conditional import Gaps, draw_gaps, draw_tails, spread_cells
+from .linalg import take
+
+# How deltas move each cell: first those that carry into later visits, then those that do not. The rows are
+# (factor - 1, shift) for a continuous outcome, and a shift in log odds for each level of a categorical one.
+Move = Float[Array, "2 rows C"]
+
+
+class Missing(NamedTuple):
+    residual: Float[Array, "n J"]  # the outcome less a fixed centre; zero where missing
+    index: Int[Array, "n J"]  # each cell's number, or C where observed
+    position: Int[Array, " C"]  # each cell's place in the flattened grid
+    tail: Bool[Array, "n J"]  # after the last observed visit
+    source: Int[Array, " n"]  # which U each subject uses
+    gaps: Gaps | None
+    gap_cell: Int[Array, " c"] | None
+
+
+def moved(values: Array, move: Float[Array, "2 *cells"]) -> Array:
+    return values + move[0] * values + move[1]
+
+
+def complete(
+    missing: Missing, mean: Float[Array, "n J"], roots: Float[Array, "S J J"], noise: Float[Array, " C"], move: Move
+) -> Float[Array, " C"]:
+    """The missing cells given the observed: the gaps together, and then the visits after drop-out one by one."""
+    residual = jnp.where(missing.index < noise.size, 0, missing.residual - mean)
+    factor, shift = (spread_cells(row, missing.index) for row in move[0])
+    slope, intercept = 1 + factor, factor * mean + shift
+    if missing.gaps is not None and missing.gap_cell is not None:
+        drawn = draw_gaps(roots, missing.gaps, residual, take(noise, missing.gap_cell))
+        is_gap = missing.gaps.index < drawn.size
+        residual = jnp.where(is_gap, slope * spread_cells(drawn, missing.gaps.index) + intercept, residual)
+    noise = spread_cells(noise, missing.index)
+    residual = draw_tails(roots, missing.source, missing.tail, residual, noise, (slope, intercept))
+    return moved(take((mean + residual).ravel(), missing.position), move[1])
