@@ -43,7 +43,7 @@ class Assignment:
                 text += f" (reference {show(trial.arms[arm])}, {strategy.covariance} covariance after the event)"
             elif strategy.covariance != "own":
                 text += f" (covariance of {show(trial.arms[arm])} after the event)"
-            counts[text] = counts.get(text, 0) + size
+            counts[text] = counts.get(text, 0) + int(size)
         if not counts:
             return "no subject has an intercurrent event, so any missing outcome is MAR"
         event = "the events table gives the event" if trial.events.listed else "the event is drop-out"

@@ -1,0 +1,25 @@
+"""The simulated trial that ships with the package."""
+
+from pathlib import Path
+
+from .trial import Trial
+
+PATH = Path(__file__).with_name("example.csv")
+
+
+def example_trial() -> Trial:
+    """A simulated depression trial: 200 subjects on Placebo or Active, and the change in a score at weeks 2 to 8.
+
+    Its `table` has the columns subject, arm, sex, baseline, reason, week and change.
+    """
+    return Trial.from_long(
+        PATH,
+        subject="subject",
+        visit="week",
+        arm="arm",
+        outcome="change",
+        reference="Placebo",
+        baseline="baseline",
+        reason="reason",
+        outcome_is="change",
+    )
