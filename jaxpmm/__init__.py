@@ -20,6 +20,9 @@ _MODULES = {
     "imputation.moves": "VaryingDelta",
     "inference.ancova": "ancova",
     "analysis": "fit impute analyze",
+    "sensitivity.surface": "surface",
+    "sensitivity.sweep": "sweep tipping_k0",
+    "sensitivity.compare": "compare",
     "runtime": "settings",
 }
 _HOMES = {name: module for module, names in _MODULES.items() for name in names.split()}
@@ -27,6 +30,8 @@ __all__ = list(_HOMES)
 
 
 def __getattr__(name: str) -> Any:
+    if name == "plots":
+        return importlib.import_module(".plots", __name__)
     if name not in _HOMES:
         raise AttributeError(f"module 'jaxpmm' has no attribute {name!r}")
     globals()[name] = getattr(importlib.import_module(f".{_HOMES[name]}", __name__), name)

@@ -25,9 +25,10 @@ def check_trial(trial: Any) -> None:
 
 def check_options(function: Any, options: dict[str, Any]) -> None:
     """Refuse a misspelt option before any long work."""
-    known = list(inspect.signature(function).parameters)[1:]
+    parameters = list(inspect.signature(function).parameters.values())[1:]
+    known = [parameter.name for parameter in parameters]
     for name in options:
-        if name not in known:
+        if name not in known and not any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters):
             raise SpecificationError(unknown("option", name, known))
 
 

@@ -39,6 +39,11 @@ def warn(message: str) -> None:
     warnings.warn(message, PmmWarning, stacklevel=level)
 
 
+def quiet() -> warnings.catch_warnings:
+    """A block in which the caller itself reports what a PmmWarning would."""
+    return warnings.catch_warnings(action="ignore", category=PmmWarning)
+
+
 def show(value: Any) -> str:
     """A label as the user would type it."""
     return repr(value.item() if isinstance(value, np.generic) else value)

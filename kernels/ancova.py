@@ -60,3 +60,22 @@ def weighted_ancova(design: Rows, values: Float[Array, " cells"], weight: Float[
     """The LS means of a resample."""
     y = design.known + spread_cells(values, design.cell)
     return influence(design, weight) @ y + weight @ design.fixed / weight.sum()
+
+
+def line(design: Factored, term: Array, values: Array, slopes: Float[Array, "K c"]) -> tuple[Array, Array, Array]:
+    """With the visit's cells at y + d' slopes: the coefficients in (1, d) of the estimate of `term`, and the first row
+    and the rest of those of the residual sum of squares."""
+    y = spread_cells(values, design.cell) - design.offset
+    projection, projected = design.observed_projection + y @ design.q, slopes @ design.q
+    row = term @ design.lsmeans
+    rss = design.observed_square + y @ y - projection @ projection
+    return (
+        jnp.append(projection @ row, projected @ row),
+        jnp.append(rss, slopes @ y - projected @ projection),
+        slopes @ slopes.T - projected @ projected.T,
+    )
+
+
+def weighted_line(design: Rows, term: Array, values: Array, slopes: Float[Array, "K N"], weight: Array) -> Array:
+    """The coefficients in (1, d) of a resample's estimate of `term`."""
+    return jnp.append(term @ weighted_ancova(design, values, weight), slopes @ (term @ influence(design, weight)))

@@ -121,7 +121,6 @@ class _Search(NamedTuple):
     damping: Array
 
 
-@jax.jit
 def maximise(structure: Structure, sample: Sample, weight: Float[Array, " N"], start: Array, reml: Array) -> Fit:
     """Newton's method, damped toward Fisher scoring with shorter steps wherever a full step does not gain."""
     sums = totals(sample, weight)

@@ -81,6 +81,19 @@ class Delta:
         ranks = {name: {label: k for k, label in enumerate(orders[name])} for name in fields}
         return sorted(parts, key=lambda part: [ranks[name][getattr(part, name)] for name in fields])
 
+    def times(self, amount: float) -> "Delta":
+        """This delta with its shift, and its scale's distance from one, multiplied by `amount`."""
+        shift: Any = self.shift
+        if isinstance(shift, pd.DataFrame):
+            name = _value_column(shift)
+            shift = shift.copy()
+            shift[name] = amount * numeric(shift[name])
+        elif isinstance(shift, Mapping):
+            shift = {visit: amount * value for visit, value in shift.items()}
+        else:
+            shift = (amount * np.asarray(shift, float)).tolist()
+        return replace(self, shift=shift, scale=1 + amount * (self.scale - 1))
+
     def cells(self, trial: Trial) -> pd.DataFrame:
         """A row for each cell that it reaches, with the shift in the outcome's units."""
         return cell_table(trial, [self]).drop(columns="delta")
@@ -169,10 +182,15 @@ def _sds(trial: Trial) -> np.ndarray:
     return np.sqrt(squares / df)
 
 
+def _value_column(table: pd.DataFrame) -> Any:
+    names = [loose(name) for name in table.columns]
+    return find_column(table, "shift" if "shift" in names and "delta" not in names else "delta", "the delta table")
+
+
 def _listed(trial: Trial, table: pd.DataFrame) -> np.ndarray:
     """The table's shifts on the trial's grid, NaN where not listed."""
-    value = "shift" if "shift" in map(loose, table.columns) and "delta" not in map(loose, table.columns) else "delta"
-    subject, visit, shift = (table[find_column(table, name, "the delta table")] for name in (*trial.roles[:2], value))
+    subject, visit = (table[find_column(table, name, "the delta table")] for name in trial.roles[:2])
+    shift = table[_value_column(table)]
     for column in (subject, visit, shift):
         require_complete(column)
     rows = locate("subject in the delta table:", subject, trial.subjects, DataError)

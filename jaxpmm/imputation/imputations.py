@@ -17,6 +17,7 @@ from .. import limits
 from ..data.covariates import long_frame
 from ..data.trial import Trial
 from ..display import Printable
+from ..compiling import compiled
 from ..errors import FitError
 from ..kernels.imputation import Move
 from ..padding import bucket
@@ -40,7 +41,7 @@ class Imputer(eqx.Module):
         return True
 
 
-@eqx.filter_jit
+@compiled
 def impute_chunk(imputer: Imputer, moves: jax.Array, parameters: Any, bits: jax.Array, amounts: jax.Array) -> jax.Array:
     """`amounts` multiply the moves. Without a batch axis they are the same in every imputation."""
     move = jnp.tensordot(amounts, moves, 1)
@@ -151,6 +152,12 @@ class Imputations(Printable):
             for number, cells in enumerate(self.centre + self.scale * part, start):
                 y[self.rows, self.visits] = cells
                 yield number, y.copy()
+
+    def means(self, delta: DeltaLike = None) -> np.ndarray:
+        """The outcomes averaged over the completed data sets, as subjects by visits."""
+        scores = None if self.levels is None or self.trial.levels is not None else np.array(self.levels, float)
+        sets = (y for _, y in self.completed(resolve(self, delta), self.m))
+        return sum((y if scores is None else scores[y.astype(int)] for y in sets), np.zeros(())) / self.m
 
     def frames(self, delta: DeltaLike = None, rows: int = 500_000) -> Iterator[pd.DataFrame]:
         """`to_frame` in parts of about `rows` rows, each of whole data sets."""

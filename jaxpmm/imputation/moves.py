@@ -39,8 +39,8 @@ class VaryingDelta:
         width = len(as_deltas(self.deltas))
         if hasattr(self.values, "log_prob"):
             return draw(self.values, count, width, bits)
-        listed = isinstance(self.values, list | tuple | pd.Series) or hasattr(self.values, "ndim")
-        table = pd.DataFrame(np.asarray(self.values)) if listed and not hasattr(self.values, "columns") else self.values
+        is_array = isinstance(self.values, list | tuple | pd.Series) or hasattr(self.values, "ndim")
+        table = pd.DataFrame(np.asarray(self.values)) if is_array and not hasattr(self.values, "columns") else self.values
         table = read_table(table)
         for name in table.columns:
             require_complete(table[name])
@@ -68,13 +68,22 @@ class Moves(NamedTuple):
     deltas: list[Delta]
     values: pd.DataFrame | None  # of the deltas that vary
     notes: dict[str, str]
+    given: Any
+
+    def of(self, imputed: "Imputations") -> "Moves":
+        """The same deltas on other imputations."""
+        return resolve(imputed, self.given)
 
     def plus(self, direction: np.ndarray) -> "Moves":
         return self._replace(directions=np.concatenate([self.directions[:1] + direction, self.directions[1:]]))
 
 
+def listed(delta: Any) -> list[Any]:
+    return [] if delta is None else list(delta) if isinstance(delta, list | tuple) else [delta]
+
+
 def as_deltas(deltas: Any) -> list[Delta]:
-    found = list(deltas) if isinstance(deltas, list | tuple) else [deltas]
+    found = listed(deltas)
     if not found:
         raise SpecificationError("Give at least one Delta.")
     for delta in found:
@@ -127,13 +136,13 @@ def directions(imputed: "Imputations", deltas: Sequence[Delta]) -> np.ndarray:
 
 
 def resolve(imputed: "Imputations", delta: DeltaLike) -> Moves:
-    given = [] if delta is None else list(delta) if isinstance(delta, list | tuple) else [delta]
+    given = listed(delta)
     varying = [item for item in given if isinstance(item, VaryingDelta)]
     fixed = [as_deltas(item)[0] for item in given if not isinstance(item, VaryingDelta)]
     total = directions(imputed, fixed).sum(0, keepdims=True)
     words = [repr(item) for item in fixed]
     if not varying:
-        return Moves(total, None, fixed, None, {"Delta": "; ".join(words)} if words else {})
+        return Moves(total, None, fixed, None, {"Delta": "; ".join(words)} if words else {}, delta)
     method = imputed.draws.method
     if not method.random:
         raise SpecificationError("CondMean makes one imputation, so deltas cannot differ by imputation. Use Bayes.")
@@ -145,4 +154,4 @@ def resolve(imputed: "Imputations", delta: DeltaLike) -> Moves:
     for one, column in zip(deltas, amounts[:, 1:].T):
         words.append(f"{one} times a value for each imputation (mean {column.mean():.4g}, SD {column.std(ddof=1):.4g})")
     moves = np.concatenate([total, directions(imputed, deltas)])
-    return Moves(moves, amounts, fixed + deltas, values, {"Delta": "; ".join(words)})
+    return Moves(moves, amounts, fixed + deltas, values, {"Delta": "; ".join(words)}, delta)

@@ -7,13 +7,14 @@ import jax
 import numpy as np
 
 from ..data.trial import Trial
+from ..compiling import compiled
 from ..errors import SpecificationError, check_flag, check_type, show
 from ..imputation.imputations import Imputations
 from ..imputation.moves import DeltaLike, resolve
 from ..kernels import ancova as kernel
 from ..padding import bucket, pad
 from .hypothesis import Hypothesis
-from .pooled import pooled_columns, result_of, rule_for
+from .pooled import notes_of, pooled_columns, rule_for, table_of
 from .result import Result
 from .terms import Adjust, Contrasts, Regression, chosen_visits, covariates, terms_of
 
@@ -86,7 +87,7 @@ def _factored(regression: Regression, residual: np.ndarray, cell: np.ndarray, ce
     return kernel.Factored(*missing, residual[seen] @ q[seen], residual[seen] @ residual[seen], regression.lsmeans.mean(0))
 
 
-@jax.jit
+@compiled
 def analyse_chunk(shared: tuple[Any, Any], values: jax.Array, weights: jax.Array | None) -> tuple[jax.Array, Any]:
     """The LS means and residual sums of squares, by imputation and visit."""
     design, scores = shared
@@ -133,5 +134,5 @@ def ancova(
         variances = None if rss is None else np.outer(factor, rss[:, k]).T
         columns = pooled_columns(rule, estimates, variances, hypothesis, terms.null(margin))
         parts.append(terms.labels(trial.visits[j]) | columns)
-    rule = rule_for(imputed, prepared.df, df)
-    return result_of(f"ANCOVA of {prepared.response}", parts, imputed, moves, prepared.words, rule, hypothesis)
+    notes = notes_of(imputed, moves, prepared.words, rule_for(imputed, prepared.df, df), hypothesis)
+    return Result(f"ANCOVA of {prepared.response}", table_of(parts), notes, moves.values)

@@ -9,7 +9,7 @@ import pandas as pd
 from ..errors import FitError, check_choice, warn
 from .hypothesis import Hypothesis
 from .pooling import BootstrapAnova, Pooling, Rubin
-from .result import Result, record
+from .result import record
 
 if TYPE_CHECKING:
     from ..imputation.imputations import Imputations
@@ -34,16 +34,20 @@ def monte_carlo_error(units: np.ndarray, function: Callable[..., np.ndarray], se
     return np.sqrt(np.einsum("su...,su...->s...", spread, spread) / (units.shape[1] * (units.shape[1] - 1)))
 
 
-def pooled_columns(
-    rule: Pooling, estimates: np.ndarray, variances: np.ndarray | None, hypothesis: Hypothesis, null: np.ndarray
-) -> dict[str, np.ndarray]:
-    """`estimates` and `variances` are the batch by the terms."""
+def check_finite(estimates: np.ndarray, variances: np.ndarray | None) -> None:
     bad = ~np.isfinite(estimates).all(1) | (False if variances is None else ~np.isfinite(variances).all(1))
     if bad.any():
         raise FitError(
             f"The analysis has no finite estimate and variance in {bad.sum():,} of {len(bad):,} data sets, first in "
             f"number {np.argmax(bad) + 1}. Use fewer covariates or merge small levels, and check any code of your own."
         )
+
+
+def pooled_columns(
+    rule: Pooling, estimates: np.ndarray, variances: np.ndarray | None, hypothesis: Hypothesis, null: np.ndarray
+) -> dict[str, np.ndarray]:
+    """`estimates` and `variances` are the batch by the terms."""
+    check_finite(estimates, variances)
 
     def test(centre: np.ndarray, within: np.ndarray, between: np.ndarray) -> dict[str, np.ndarray]:
         with np.errstate(divide="ignore", invalid="ignore"):
@@ -74,16 +78,7 @@ def table_of(parts: Sequence[dict[str, Any]]) -> pd.DataFrame:
     return pd.DataFrame({name: [value for part in parts for value in part[name]] for name in parts[0]})
 
 
-def result_of(
-    title: str,
-    parts: Sequence[dict[str, Any]],
-    imputed: "Imputations",
-    moves: "Moves",
-    analysis: str,
-    rule: Pooling,
-    hypothesis: Hypothesis,
-) -> Result:
+def notes_of(imputed: "Imputations", moves: "Moves", analysis: str, rule: Pooling, hypothesis: Hypothesis) -> dict[str, str]:
     notes = {**imputed.assumptions, **moves.notes, **imputed.draws.notes}
     notes |= {"Analysis": analysis, "Variance": rule.describe(), "Test": hypothesis.describe()}
-    notes |= record(imputed.trial, imputed.where, (imputed.draws.seed, imputed.seed))
-    return Result(title, table_of(parts), notes, moves.values)
+    return notes | record(imputed.trial, imputed.where, (imputed.draws.seed, imputed.seed))

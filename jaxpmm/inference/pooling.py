@@ -56,8 +56,8 @@ def _about_mean(estimates: np.ndarray) -> np.ndarray:
 class Rubin(Pooling):
     """T = W + (1 + 1/M) B. `form` is "barnard-rubin", "rubin" (1987), or "complete" where nothing was imputed."""
 
-    m: int = eqx.field(static=True)
-    complete_df: float = eqx.field(static=True)
+    m: Any = eqx.field(converter=np.float64)
+    complete_df: Any = eqx.field(converter=np.float64)
     form: str = eqx.field(static=True)
 
     def parts(self, estimates: np.ndarray) -> Parts:

@@ -30,19 +30,20 @@ class Result(Printable):
     def to_frame(self) -> pd.DataFrame:
         return self.table.copy()
 
-    def contrast(self, arm: Any = None, visit: Any = None, term: str | None = None) -> pd.Series:
-        """One row: by default the main contrast at the last visit."""
+    def contrasts(self, visit: Any = None, term: str | None = None) -> pd.DataFrame:
+        """The rows of one term at one visit: by default the main contrasts at the last."""
         rows = self.table
         if term is None:
-            compared = [name for name in rows["term"].unique() if name not in ("lsmean", "risk")]
-            term = (compared or ["lsmean"])[0]
-        for name, wanted in (("term", term), ("visit", visit), ("arm", arm)):
-            if name not in rows.columns:
-                continue
-            present = list(dict.fromkeys(rows[name]))
-            if wanted is None and name == "arm" and len(present) > 1:
-                raise SpecificationError(f"There is more than one contrast. Choose with arm=: {listing(present)}.")
-            rows = rows[rows[name] == present[-1 if wanted is None else position(name, wanted, present)]]
+            term = next((name for name in rows["term"] if name not in ("lsmean", "risk")), rows["term"].iloc[0])
+        return _pick(_pick(rows, "term", term), "visit", visit)
+
+    def contrast(self, arm: Any = None, visit: Any = None, term: str | None = None) -> pd.Series:
+        """One of those rows. `arm` can be left out if there is only one."""
+        rows = self.contrasts(visit, term)
+        rows = rows if arm is None else _pick(rows, "arm", arm)
+        if len(rows) > 1:
+            choices = f"Choose with arm=: {listing(rows['arm'])}" if rows["arm"].is_unique else "Use to_frame()"
+            raise SpecificationError(f"There is more than one contrast. {choices}.")
         return rows.iloc[0]
 
     def write(self, path: str | os.PathLike, overwrite: bool = False) -> None:
@@ -53,6 +54,14 @@ class Result(Printable):
 
     def layout(self) -> tuple[str, pd.DataFrame, dict[str, str]]:
         return self.title, self.table.drop(columns=list(DETAIL), errors="ignore"), self.notes
+
+
+def _pick(rows: pd.DataFrame, name: str, wanted: Any) -> pd.DataFrame:
+    """The rows with this label, or with the last."""
+    if name not in rows.columns:
+        return rows
+    present = list(dict.fromkeys(rows[name]))
+    return rows[rows[name] == present[-1 if wanted is None else position(name, wanted, present)]]
 
 
 @functools.cache

@@ -6,6 +6,7 @@ import jax
 import numpy as np
 from numpyro.infer.mcmc import MCMCKernel
 
+from ..compiling import compiled
 from ..errors import FitError, show
 from ..kernels.gibbs import GapData, Monotone, Parameters, sweep
 from ..kernels.random import as_key
@@ -41,7 +42,7 @@ class ConjugateGibbs(MCMCKernel):
         return GibbsState(sweep(key, model_args[0], state.parameters), rest)
 
 
-@jax.jit
+@compiled
 def advance(data: Monotone, thin: jax.Array, bits: jax.Array, start: Parameters) -> tuple[Any, Parameters]:
     """Each chain's key and parameters after BLOCK more draws, and those draws."""
     kernel = ConjugateGibbs()

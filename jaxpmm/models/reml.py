@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..compiling import compiled
 from ..errors import FitError, show, warn
 from ..kernels.covariance import Structure
 from ..kernels.gibbs import Parameters
@@ -12,6 +13,8 @@ from ..padding import pad
 from ..runtime import fetch, place
 from .design import Design
 from .model import STRUCTURES, structure
+
+maximum = compiled(maximise)
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,7 +69,7 @@ def _fit(design: Design, sample: Sample, code: str, reml: bool) -> Fit:
     start = np.stack([form.start(_rough_covariance(residual[own], design.fitted[own])) for own in members])
     where = place(exact=True, single=True)
     weight = pad(np.ones(len(residual)), len(sample.rows))
-    fit = fetch(where.run(maximise, form, *where.share((sample, weight, start, np.float64(reml)))))
+    fit = fetch(where.run(maximum, form, *where.share((sample, weight, start, np.float64(reml)))))
     for g, covariance in enumerate(fit.covariance if np.isfinite(fit.covariance).all() else []):
         left = np.diag(np.linalg.cholesky(covariance + 1e-13 * np.diag(np.diag(covariance)))) ** 2
         share = left / np.maximum(np.diag(covariance), 1e-3)

@@ -12,6 +12,7 @@ from ..data.columns import per_subject
 from ..data.labels import as_list
 from ..data.read import find_column
 from ..data.trial import Trial
+from ..compiling import compiled
 from ..errors import DataError, FitError, show, warn
 from ..kernels.covariance import Structure
 from ..kernels.gibbs import Parameters
@@ -32,7 +33,7 @@ class Fits(NamedTuple):
     words: str
 
 
-@jax.jit
+@compiled
 def refit_chunk(shared: tuple[Structure, Sample, jax.Array], weights: jax.Array) -> tuple[Parameters, jax.Array]:
     form, sample, start = shared
     weights = jnp.pad(weights.astype(start.dtype), ((0, 0), (0, len(sample.rows) - weights.shape[1])))

@@ -44,7 +44,7 @@ def test_pooling_equals_fitting_each_completed_data_set(example, example_imputed
         for name, value in plain.pooled_contrast(example, y[:, :, j]).items():
             assert result.contrast(visit=week)[name] == pytest.approx(value, rel=1e-9)
     row = pmm.ancova(example_imputed, df="rubin").contrast()
-    assert row.df == pytest.approx(199 * (1 + row.within / (1.005 * row.between)) ** 2)
+    assert row.df == pytest.approx(199 * (1 + row.within / (1.005 * row["between"])) ** 2)
 
 
 def test_change_from_baseline():

@@ -75,7 +75,7 @@ def test_many_gaps_are_thinned_away():
 def test_poor_mixing_is_warned_of(monkeypatch):
     monkeypatch.setattr(gibbs, "MOST_THINNING", 1)
     with pytest.warns(pmm.PmmWarning, match="mixed poorly"):
-        pmm.fit(trials.trial(trials.frame(gaps=0.7, dropout=0)), method=pmm.Bayes(4000))
+        pmm.fit(trials.trial(trials.frame(400, gaps=0.75, dropout=0)), method=pmm.Bayes(4000))
 
 
 def test_a_structured_covariance_with_the_users_priors():

@@ -1,0 +1,1 @@
+"""Plans and the HTML report."""

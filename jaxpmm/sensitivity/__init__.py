@@ -1,0 +1,1 @@
+"""Surfaces over deltas, tipping points, and sweeps over assumptions."""

@@ -1,0 +1,1 @@
+"""Files that jaxpmm writes and reads back."""
