@@ -91,13 +91,19 @@ def heatmap(surface: AnySurface, xs: Any, ys: Any, ax: Axes | None = None) -> An
     ax.figure.colorbar(bands, ax=ax, label="p-value", format="%.3g")
     for _, curve in boundary.groupby("branch"):
         ax.plot(*(curve[name] for name in surface.names), color="black", linewidth=1.8)
-    handles: list[Any] = [Line2D([], [], color="black", label=f"Tipping boundary, p = {alpha:.3g}")] * (len(boundary) > 0)
+    handles: list[Any] = [Line2D([], [], color="black", label=f"Tipping boundary, p = {alpha:.3g}")] * (
+        len(boundary) > 0
+    )
     if all(axis[0] <= 0 <= axis[-1] for axis in axes):
         handles += ax.plot(0, 0, "o", color="white", markeredgecolor="black", clip_on=False, zorder=5, label="No delta")
-    ax.set(xlim=axes[0][[0, -1]], ylim=axes[1][[0, -1]], xlabel=text(surface.names[0]), ylabel=text(surface.names[1], 50))
+    ax.set(
+        xlim=axes[0][[0, -1]], ylim=axes[1][[0, -1]], xlabel=text(surface.names[0]), ylabel=text(surface.names[1], 50)
+    )
     ax.set_title(text(surface.about.target), loc="left", fontsize="medium", pad=26)
     handles = handles or [Patch(color="none", label="No tipping boundary in this range")]
-    ax.legend(handles=handles, frameon=False, loc="lower left", bbox_to_anchor=(0, 1), ncols=2, fontsize="small", borderpad=0)
+    ax.legend(
+        handles=handles, frameon=False, loc="lower left", bbox_to_anchor=(0, 1), ncols=2, fontsize="small", borderpad=0
+    )
     return ax.figure
 
 
@@ -121,7 +127,11 @@ def forest(results: Result | Mapping[str, Result], null: float = 0.0, ax: Axes |
         details = [row.arm] * (table["arm"].nunique() > 1) + [row.term] * several_terms
         names.append(text(", ".join(map(str, [row.assumption, *details])), 42))
         p = p_value(row.p)
-        figures.append("{:.{d}f} ({:.{d}f}, {:.{d}f}),  p {}".format(row.estimate, row.lower, row.upper, p if "<" in p else f"= {p}", d=digits))
+        figures.append(
+            "{:.{d}f} ({:.{d}f}, {:.{d}f}),  p {}".format(
+                row.estimate, row.lower, row.upper, p if "<" in p else f"= {p}", d=digits
+            )
+        )
     ax.axvline(null, color=GREY, linewidth=0.8)
     ax.set(xlim=limits, ylim=(len(table) - 0.4, -0.6))
     ax.set_yticks(range(len(table)), names, fontsize="small")

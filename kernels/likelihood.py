@@ -166,5 +166,7 @@ def refit(structure: Structure, sample: Sample, weight: Float[Array, " N"], star
     identity = sample.observed[:, :, None] * jnp.eye(root.shape[1], dtype=root.dtype)
     # The design is orthonormal at weights of one, so a small pivot means that the resample has lost a column.
     pivots = jnp.diag(cholesky(gram(sample, totals(sample, weight), identity))) ** 2
-    left = jnp.diagonal(root, axis1=1, axis2=2) ** -2 / jnp.maximum(jnp.diagonal(fit.covariance, axis1=1, axis2=2), 1e-3)
+    left = jnp.diagonal(root, axis1=1, axis2=2) ** -2 / jnp.maximum(
+        jnp.diagonal(fit.covariance, axis1=1, axis2=2), 1e-3
+    )
     return fit.coef, root, fit.converged & jnp.all(pivots > 1e-9) & jnp.all(left > 1e-9)

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import ndtri
 
-NODES, WEIGHTS = np.polynomial.legendre.leggauss(24)
+NODES, WEIGHTS = np.polynomial.legendre.leggauss(28)
 REACH = 54.0  # the integral stops where exp(-s^2 / 2) has fallen by exp(-REACH / 2)
 
 

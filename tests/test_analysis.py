@@ -50,7 +50,9 @@ def test_another_seed_m_or_strategy_compiles_nothing(example, by_arm, caplog):
         pmm.analyze(example, "J2R", model, method=pmm.Bayes(100))
         assert "Compiling" in caplog.text
         caplog.clear()
-        for k, strategy in enumerate(["MAR", "CR", "CIR", "LMCF", "RTB", pmm.Causal(0.5, 0.9), pmm.J2R(covariance="own")]):
+        for k, strategy in enumerate(
+            ["MAR", "CR", "CIR", "LMCF", "RTB", pmm.Causal(0.5, 0.9), pmm.J2R(covariance="own")]
+        ):
             pmm.analyze(example, strategy, model, method=pmm.Bayes(3 + 900 * k**2), delta=pmm.Delta(k), seed=k)
     assert "Compiling" not in caplog.text
 

@@ -34,7 +34,9 @@ def main() -> None:
         "baseline": baseline.astype(int),
         "reason": reason,
     }
-    table = pd.DataFrame(people).merge(pd.DataFrame({"week": WEEKS}), how="cross").assign(change=change.ravel().round(1))
+    table = (
+        pd.DataFrame(people).merge(pd.DataFrame({"week": WEEKS}), how="cross").assign(change=change.ravel().round(1))
+    )
     table.to_csv(Path(__file__).parents[1] / "jaxpmm" / "data" / "example.csv", index=False)
 
 

@@ -237,11 +237,13 @@ def _check_roles(table: pd.DataFrame, roles: Roles) -> None:
 
 def _check_size(table: pd.DataFrame, roles: Roles) -> None:
     subjects, visits, arms = (table[name].nunique() for name in roles[:3])
-    for count, most, role in zip((subjects, visits, arms), (limits.SUBJECTS, limits.VISITS, limits.ARMS), roles._fields):
+    for count, most, role in zip(
+        (subjects, visits, arms), (limits.SUBJECTS, limits.VISITS, limits.ARMS), roles._fields
+    ):
         if count > most:
             raise DataError(
-                f"Column {show(getattr(roles, role))} has {count:,} distinct values, and the limit is {most:,} {role}s. "
-                f"Check that it is the {role}, and not a date or a continuous column."
+                f"Column {show(getattr(roles, role))} has {count:,} distinct values, and the limit is {most:,} "
+                f"{role}s. Check that it is the {role}, and not a date or a continuous column."
             )
     if subjects * visits > limits.CELLS:
         raise DataError(f"{subjects:,} subjects by {visits} visits is above the limit of {limits.CELLS:,} outcomes.")

@@ -122,7 +122,11 @@ class Delta:
                 f"{self} reaches no cell: none of its subjects has a missing outcome from their event on. Check its "
                 "arm, reason, visit and subjects, or move the missing values before any event with gaps=True."
             )
-        shift = listed[rows, columns] if isinstance(self.shift, pd.DataFrame) else self._by_event(trial)[event[rows], columns]
+        shift = (
+            listed[rows, columns]
+            if isinstance(self.shift, pd.DataFrame)
+            else self._by_event(trial)[event[rows], columns]
+        )
         return Reach(rows, columns, shift * (_sds(trial)[columns] if self.units == "sd" else 1))
 
     def _by_event(self, trial: Trial) -> np.ndarray:

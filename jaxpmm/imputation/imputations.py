@@ -14,10 +14,10 @@ import numpy as np
 import pandas as pd
 
 from .. import limits
+from ..compiling import compiled
 from ..data.covariates import long_frame
 from ..data.trial import Trial
 from ..display import Printable
-from ..compiling import compiled
 from ..errors import FitError
 from ..kernels.imputation import Move
 from ..padding import bucket

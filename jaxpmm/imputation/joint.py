@@ -2,7 +2,6 @@
 
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -52,7 +51,11 @@ class JointImputer(Imputer):
     def __call__(self, parameters: Parameters, bits: jax.Array, move: Move) -> jax.Array:
         own, reference = self.features @ (self.basis @ parameters.coef)
         last, baseline = self.anchors
-        means = [own, reference, *(jnp.sum(x, 1, keepdims=True) for x in (own * last, reference * last, own * baseline))]
+        means = [
+            own,
+            reference,
+            *(jnp.sum(x, 1, keepdims=True) for x in (own * last, reference * last, own * baseline)),
+        ]
         mean = sum(loading * x for loading, x in zip(self.loadings, means))
         pairs = take(parameters.root, self.sources[0]), take(parameters.root, self.sources[1])
         roots = jax.vmap(splice)(*pairs, self.sources[2])
@@ -72,7 +75,9 @@ def _user_mean(strategy: Strategy, subjects: Subject) -> jax.Array:
     scalars = {name: getattr(subjects, name)[:, 0] for name in MEANS[2:]}
     mean = jax.vmap(strategy.mean)(subjects._replace(**scalars))
     if jnp.shape(mean) != subjects.own.shape:
-        raise SpecificationError(f"{strategy.name}.mean must return one value for each of {subjects.own.shape[1]} visits.")
+        raise SpecificationError(
+            f"{strategy.name}.mean must return one value for each of {subjects.own.shape[1]} visits."
+        )
     return mean
 
 
@@ -93,7 +98,9 @@ def check(design: Design, assignment: Assignment) -> None:
     if (needed & assignment.having(RTB)).any() and not trial.is_change("RTB"):
         trial.complete_baseline("RTB")
         if not (design.lead or design.matrix.uses("baseline")):
-            raise SpecificationError("RTB needs the baseline in the model: put it in the formula, or use joint_baseline.")
+            raise SpecificationError(
+                "RTB needs the baseline in the model: put it in the formula, or use joint_baseline."
+            )
     if (needed & assignment.having(J2R, CR, CIR, Causal)).any() and not design.matrix.uses("arm"):
         raise SpecificationError(
             f"A reference-based strategy needs the arm in the model. Add {trial.roles.arm}*{trial.roles.visit} to it."

@@ -40,7 +40,9 @@ class VaryingDelta:
         if hasattr(self.values, "log_prob"):
             return draw(self.values, count, width, bits)
         is_array = isinstance(self.values, list | tuple | pd.Series) or hasattr(self.values, "ndim")
-        table = pd.DataFrame(np.asarray(self.values)) if is_array and not hasattr(self.values, "columns") else self.values
+        table = (
+            pd.DataFrame(np.asarray(self.values)) if is_array and not hasattr(self.values, "columns") else self.values
+        )
         table = read_table(table)
         for name in table.columns:
             require_complete(table[name])

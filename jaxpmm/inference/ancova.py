@@ -6,8 +6,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..data.trial import Trial
 from ..compiling import compiled
+from ..data.trial import Trial
 from ..errors import SpecificationError, check_flag, check_type, show
 from ..imputation.imputations import Imputations
 from ..imputation.moves import DeltaLike, resolve
@@ -18,7 +18,11 @@ from .pooled import notes_of, pooled_columns, rule_for, table_of
 from .result import Result
 from .terms import Adjust, Contrasts, Regression, chosen_visits, covariates, terms_of
 
-LSMEANS = {"subjects": "averaged over the subjects", "equal": "with equal weights", "proportional": "with proportional weights"}
+LSMEANS = {
+    "subjects": "averaged over the subjects",
+    "equal": "with equal weights",
+    "proportional": "with proportional weights",
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,10 +85,14 @@ def response_of(trial: Trial, y: np.ndarray, change: bool) -> tuple[np.ndarray, 
     return y - trial.complete_baseline("change=True")[:, None], f"the change from baseline in {trial.roles.outcome}"
 
 
-def _factored(regression: Regression, residual: np.ndarray, cell: np.ndarray, cells: int, width: int) -> kernel.Factored:
+def _factored(
+    regression: Regression, residual: np.ndarray, cell: np.ndarray, cells: int, width: int
+) -> kernel.Factored:
     q, seen = regression.q, cell == cells
     missing = pad(cell[~seen], width, cells), pad(-residual[~seen], width), pad(q[~seen], width)
-    return kernel.Factored(*missing, residual[seen] @ q[seen], residual[seen] @ residual[seen], regression.lsmeans.mean(0))
+    return kernel.Factored(
+        *missing, residual[seen] @ q[seen], residual[seen] @ residual[seen], regression.lsmeans.mean(0)
+    )
 
 
 @compiled

@@ -53,7 +53,9 @@ def pooled_columns(
         with np.errstate(divide="ignore", invalid="ignore"):
             variance, inverse_df = rule.combine(within, between)
             if not (variance > 0).all():
-                raise FitError("An estimate has no variance: the analysis fits the outcome exactly. Check its covariates.")
+                raise FitError(
+                    "An estimate has no variance: the analysis fits the outcome exactly. Check its covariates."
+                )
             return hypothesis.test(centre, np.sqrt(variance), 1 / inverse_df, null)
 
     def noisy(*moments: np.ndarray) -> np.ndarray:
@@ -78,7 +80,9 @@ def table_of(parts: Sequence[dict[str, Any]]) -> pd.DataFrame:
     return pd.DataFrame({name: [value for part in parts for value in part[name]] for name in parts[0]})
 
 
-def notes_of(imputed: "Imputations", moves: "Moves", analysis: str, rule: Pooling, hypothesis: Hypothesis) -> dict[str, str]:
+def notes_of(
+    imputed: "Imputations", moves: "Moves", analysis: str, rule: Pooling, hypothesis: Hypothesis
+) -> dict[str, str]:
     notes = {**imputed.assumptions, **moves.notes, **imputed.draws.notes}
     notes |= {"Analysis": analysis, "Variance": rule.describe(), "Test": hypothesis.describe()}
     return notes | record(imputed.trial, imputed.where, (imputed.draws.seed, imputed.seed))

@@ -107,7 +107,9 @@ def covariates(trial: Trial, adjust: Adjust) -> Covariates:
     if isinstance(adjust, str):
         formula, words = parse(adjust.strip() or "1"), adjust.strip()
     else:
-        names = as_list(adjust) if adjust is not None else [] if trial.roles.baseline is None else [trial.roles.baseline]
+        names = (
+            as_list(adjust) if adjust is not None else [] if trial.roles.baseline is None else [trial.roles.baseline]
+        )
         formula, words = Formula(tuple((role_factor(name),) for name in names)), " + ".join(map(str, names))
     matrix = model_matrix(trial, formula._replace(terms=((), (role_factor(trial.roles.arm),), *formula.terms)))
     if matrix.uses("visit"):

@@ -128,5 +128,9 @@ def sample(estimate: Estimate, prior: Prior, m: int, chains: int, seed: int) -> 
             raise FitError(f"NUTS could not start: {error} Check that the priors allow the REML estimate.") from None
         draws, diverging = fetch((mcmc.get_samples(group_by_chain=True), mcmc.get_extra_fields()["diverging"]))
     if diverging.any():
-        warn(f"NUTS diverged in {diverging.sum()} of {diverging.size} draws. Use a simpler covariance or firmer priors.")
-    return Parameters(draws["coef"].swapaxes(0, 1), np.linalg.inv(np.linalg.cholesky(draws["covariance"].swapaxes(0, 1))))
+        warn(
+            f"NUTS diverged in {diverging.sum()} of {diverging.size} draws. Use a simpler covariance or firmer priors."
+        )
+    return Parameters(
+        draws["coef"].swapaxes(0, 1), np.linalg.inv(np.linalg.cholesky(draws["covariance"].swapaxes(0, 1)))
+    )

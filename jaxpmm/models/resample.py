@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 
 from .. import limits
+from ..compiling import compiled
 from ..data.columns import per_subject
 from ..data.labels import as_list
 from ..data.read import find_column
 from ..data.trial import Trial
-from ..compiling import compiled
 from ..errors import DataError, FitError, show, warn
 from ..kernels.covariance import Structure
 from ..kernels.gibbs import Parameters
@@ -77,7 +77,9 @@ def bootstrap(estimate: Estimate, count: int, strata: Any, seed: int) -> Fits:
         for group in groups:
             for start in range(0, wanted, 4096):
                 size = min(4096, wanted - start)
-                weights[start : start + size, group] = rng.multinomial(len(group), np.full(len(group), 1 / len(group)), size)
+                weights[start : start + size, group] = rng.multinomial(
+                    len(group), np.full(len(group), 1 / len(group)), size
+                )
         parameters, sound = _refit(estimate, weights)
         kept.append(jax.tree.map(lambda leaf, sound=sound: leaf[sound], (parameters, weights)))
         wanted = int((~sound).sum())

@@ -154,7 +154,9 @@ class AnySurface(eqx.Module):
             direction = -np.sign(conclusion.side * (self(start + 1).estimate - self(start).estimate)) or 1
         direction = self.vector("direction", direction)
         if not direction.any():
-            raise SpecificationError("Give a direction that is not all zeros, such as [0, 1] for the second delta alone.")
+            raise SpecificationError(
+                "Give a direction that is not all zeros, such as [0, 1] for the second delta alone."
+            )
         own, holds = self.crossings(conclusion, start, direction)
         opposite = own[:0]
         if criterion.either_side:
@@ -174,7 +176,7 @@ class AnySurface(eqx.Module):
         message = f"The conclusion ({claim}) tips at {at(own[0])}."
         if crossings.size > 1:
             turns = [
-                f"{'the result turns significant the other way' if t in opposite[::2] else 'it changes again'} at {at(t)}"
+                f"{'it turns significant the other way' if t in opposite[::2] else 'it changes again'} at {at(t)}"
                 for t in crossings[1:]
             ]
             message += f" It tips more than once: {', and '.join(turns)}."
@@ -185,8 +187,8 @@ class AnySurface(eqx.Module):
     def boundary(self, xs: Any, ys: Any, alpha: Any = None, *, on: str = "p", value: Any = None) -> pd.DataFrame:
         """For two deltas, the points within the grid of xs by ys at which the criterion is just met.
 
-        Two values stand for 101 from one to the other. `branch` numbers the separate curves, and `side` says whether the
-        estimate is "above" or "below" the value on the curve.
+        Two values stand for 101 from one to the other. `branch` numbers the separate curves, and `side` says whether
+        the estimate is "above" or "below" the value on the curve.
         """
         from contourpy import contour_generator
 
@@ -208,7 +210,14 @@ class AnySurface(eqx.Module):
         return pd.DataFrame(rows, columns=["branch", "side", *self.names])
 
     def probability(
-        self, prior: Any, alpha: Any = None, *, on: str = "p", value: Any = None, draws: int | None = None, seed: int = 0
+        self,
+        prior: Any,
+        alpha: Any = None,
+        *,
+        on: str = "p",
+        value: Any = None,
+        draws: int | None = None,
+        seed: int = 0,
     ) -> Probability:
         """The probability that the conclusion holds, in its original direction, when the deltas follow `prior`.
 

@@ -93,7 +93,9 @@ def coefficients(
     def one(start: int) -> Any:
         nonlocal total
         batch = where.split((imputed.weights(start, size), 1.0 * (np.arange(start, start + size) < count)))
-        rows, total = where.run(coefficient_chunk, shared, base(start), [stream(start) for stream in streams], batch, total)
+        rows, total = where.run(
+            coefficient_chunk, shared, base(start), [stream(start) for stream in streams], batch, total
+        )
         return rows
 
     estimates, variances = gather(one, count, size, "Imputing and analysing")

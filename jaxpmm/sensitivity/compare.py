@@ -59,7 +59,9 @@ def side_by_side(results: Mapping[str, Result], visit: Any = None) -> Result:
     """Notes that every result shares are kept. Those that differ are given with their rows' labels."""
     if not results:
         raise SpecificationError("Give at least one assumption.")
-    tables = [result.contrasts(visit).reindex(columns=COLUMNS).assign(assumption=label) for label, result in results.items()]
+    tables = [
+        result.contrasts(visit).reindex(columns=COLUMNS).assign(assumption=label) for label, result in results.items()
+    ]
     notes = {}
     for heading in dict.fromkeys(heading for result in results.values() for heading in result.notes):
         texts: dict[str, list[str]] = {}

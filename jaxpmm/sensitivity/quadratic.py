@@ -1,4 +1,4 @@
-"""A pooled analysis as a function of the deltas d: with v = (1, d), the estimate is linear and each mean square v'Mv."""
+"""A pooled analysis as a function of the deltas d. With v = (1, d), the estimate is c'v and each mean square v'Mv."""
 
 from typing import Any, NamedTuple
 
@@ -47,7 +47,9 @@ class Quadratic(eqx.Module):
 
     def moments(self, d: Array) -> tuple[Array, Array, Array]:
         """The estimate, its standard error and 1 / df."""
-        within, between = (m[0, 0] + jnp.sum((2 * m[0, 1:] + _dot(d, m[1:, 1:])) * d, -1) for m in (self.within, self.between))
+        within, between = (
+            m[0, 0] + jnp.sum((2 * m[0, 1:] + _dot(d, m[1:, 1:])) * d, -1) for m in (self.within, self.between)
+        )
         variance, inverse_df = self.rule.combine(within, between, jnp)
         return self.centre[0] + _dot(d, self.centre[1:]), jnp.sqrt(variance), inverse_df
 

@@ -103,19 +103,23 @@ def smallest(
         found = np.clip(high[np.isfinite(high), None] * directions[np.isfinite(high)], lower, upper)
         return found[np.argsort(size(found))]
 
-    # A delta can tip the result by inflating the variance too, so the problem has local minima and needs several starts.
+    # A delta can tip the result by inflating the variance too, so there are local minima, and several starts.
     spread = np.asarray(surface.form.within + surface.form.between)[1:, 1:]
     sizes, widest = np.linalg.eigh(root.T @ spread @ root)
     reach = slack / (np.hypot(np.linalg.norm(slope @ root), np.sqrt(abs(sizes[-1]))) or 1)
     axes = np.vstack([np.eye(len(names))[np.argsort(-np.abs(slope))[:200]], (root @ widest[:, -2:]).T])
     found = along(np.vstack([-root @ root.T @ slope, -np.sign(slope), axes, -axes]))
     unit = size(found[0]) if len(found) else reach
-    starts = np.resize(np.vstack([-root @ root.T @ slope * slack / (slope @ root @ root.T @ slope or 1), found]), (STARTS, len(names)))
+    starts = np.resize(
+        np.vstack([-root @ root.T @ slope * slack / (slope @ root @ root.T @ slope or 1), found]), (STARTS, len(names))
+    )
     width = unit * np.linalg.norm(root, axis=1)
     problem = Problem(conclusion, unit * root, *np.clip([lower / width, upper / width], -1e9, 1e9), width, slack)
     solved = surface.run(minimise, problem, np.linalg.solve(unit * root, starts.T).T, norm)
     solved = np.where(np.abs(solved) < 1e-6, 0, solved)
-    found = along(np.vstack([unit * solved @ root.T, found[:1]]))
+    solved = unit * solved @ root.T
+    found = np.vstack([along(solved), _settled(surface, conclusion, solved, lower, upper, 1e-6 * width), found[:1]])
+    found = found[np.argsort(size(found))]
     if not len(found):
         message = f"The conclusion never tips: {claim} holds for every delta that the search found within the bounds."
         return not_tipping("never", message, names, [], surface.notes)
@@ -128,6 +132,17 @@ def smallest(
     error = np.abs(free) * (surface.distance_error(conclusion, delta, free, 0.0) if free.any() else 0)
     found_at = delta, distance, "tips", message, names, error, np.array([distance])
     return TippingPoint(*found_at, surface(delta), surface.notes)
+
+
+def _settled(surface: Surface, conclusion: Conclusion, points: np.ndarray, lower: Any, upper: Any, near: Any) -> Any:
+    """Those points that Newton's method brings onto the boundary, while the deltas at zero or a bound stay there."""
+    points = np.where(points < lower + near, lower, np.where(points > upper - near, upper, points))
+    free = (points > lower) & (points < upper) & (points != 0)
+    for _ in range(4):
+        slack, slope = surface.slopes(conclusion, points)
+        steep = np.sum((free * slope) ** 2, 1)
+        points = np.clip(points - free * slope * (slack / np.where(steep > 0, steep, np.inf))[:, None], lower, upper)
+    return points[np.abs(surface.slopes(conclusion, points)[0]) < 1e-11 * surface(0 * near).se]
 
 
 def _root(covariance: Any, count: int, norm: str) -> np.ndarray:
@@ -144,7 +159,9 @@ def _root(covariance: Any, count: int, norm: str) -> np.ndarray:
 def _bounds(bounds: Any, count: int) -> tuple[np.ndarray, np.ndarray]:
     try:
         given = zip((None, None) if bounds is None else bounds, (-np.inf, np.inf), strict=True)
-        lower, upper = (np.broadcast_to(np.asarray(open_end if x is None else x, float), count) for x, open_end in given)
+        lower, upper = (
+            np.broadcast_to(np.asarray(open_end if x is None else x, float), count) for x, open_end in given
+        )
     except (TypeError, ValueError):
         raise SpecificationError(f"bounds must be (lower, upper), each None, a number or {count} numbers.") from None
     if not ((lower <= 0) & (upper >= 0)).all():

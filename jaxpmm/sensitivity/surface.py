@@ -93,7 +93,9 @@ def build(
         return Surface(About(names, deltas, target("contrast", terms.arm[row]), hypothesis, notes, replicates), form)
 
     if rule_for(imputed, np.inf, "rubin").percentile:
-        raise SpecificationError(f"This surface is not linear, so it needs interval='normal', not {show('percentile')}.")
+        raise SpecificationError(
+            f"This surface is not linear, so it needs interval='normal', not {show('percentile')}."
+        )
     options = options | ({} if adjust is None else {"adjust": adjust})
 
     def result(amounts: tuple[float, ...]) -> Result:

@@ -48,9 +48,8 @@ class TippingPoint(Printable):
     def layout(self) -> tuple[str, pd.DataFrame, dict[str, str]]:
         if self.point is None:
             return self.message, pd.DataFrame(), self.notes
-        there = "estimate {:.4g}, SE {:.4g}, limits {:.4g} to {:.4g}, p {:.4g}".format(
-            self.point.estimate, self.point.se, self.point.lower, self.point.upper, self.point.p
-        )
+        estimate, se, _, lower, upper, _, p = self.point
+        there = f"estimate {estimate:.4g}, SE {se:.4g}, limits {lower:.4g} to {upper:.4g}, p {p:.4g}"
         return self.message, self.to_frame().dropna(axis=1), {"There": there, **self.notes}
 
 
@@ -74,7 +73,7 @@ def place_words(names: list[str], delta: np.ndarray, start: np.ndarray) -> str:
 
 
 def roots(form: Quadratic, conclusion: Conclusion, start: Array, direction: Array) -> tuple[Array, Array]:
-    """The first distances t >= 0 at which the slack changes sign, NaN for those that do not exist, and its value at 0."""
+    """The first distances t >= 0 at which the slack changes sign, padded with NaN, and its value at 0."""
 
     def slack(t: Array) -> Array:
         return form.slack(conclusion, start + t[..., None] * direction)

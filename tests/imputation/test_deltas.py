@@ -27,7 +27,13 @@ def moved(imputed, delta):
 
 def test_each_option_moves_the_cells_that_it_names(imputed, messy):
     cells, arm = after(messy), messy.arm[:, None]
-    sd = np.sqrt([sum(np.nansum((y[messy.arm == a] - np.nanmean(y[messy.arm == a])) ** 2) for a in range(3)) / (np.isfinite(y).sum() - 3) for y in messy.y.T])
+    sd = np.sqrt(
+        [
+            sum(np.nansum((y[messy.arm == a] - np.nanmean(y[messy.arm == a])) ** 2) for a in range(3))
+            / (np.isfinite(y).sum() - 3)
+            for y in messy.y.T
+        ]
+    )
     cases = [
         (Delta(2.0), 2 * cells),
         (Delta(2.0, gaps=True), 2 * ~messy.observed),
@@ -55,7 +61,10 @@ def test_a_listing_of_cells_is_a_table_of_deltas(imputed, messy):
     np.testing.assert_allclose(moved(imputed, Delta.from_table(table)), moved(imputed, delta))
     np.testing.assert_allclose(moved(imputed, Delta.from_table(table).times(2)), 2 * moved(imputed, delta), atol=1e-12)
     np.testing.assert_allclose(moved(imputed, delta.each(messy, ["reason", "visit"])), moved(imputed, delta))
-    assert imputed.shifts([delta, Delta(1.0)]).groupby("delta").size().to_dict() == {"delta B": len(table), "delta": after(messy).sum()}
+    assert imputed.shifts([delta, Delta(1.0)]).groupby("delta").size().to_dict() == {
+        "delta B": len(table),
+        "delta": after(messy).sum(),
+    }
 
 
 def test_a_sequential_delta_carries_through_the_regressions():
@@ -82,7 +91,9 @@ def test_deltas_from_a_table_differ_by_imputation(imputed, messy):
 def test_the_spread_of_drawn_deltas_reaches_the_variance(example):
     imputed = pmm.impute(pmm.fit(example, method=pmm.Bayes(5000)))
     deltas, covariance = [Delta(1, arm="Placebo"), Delta(1, arm="Active")], np.array([[9.0, 2.0], [2.0, 4.0]])
-    result = pmm.ancova(imputed, delta=pmm.VaryingDelta(deltas, dist.MultivariateNormal(np.array([0.0, 1.0]), covariance)))
+    result = pmm.ancova(
+        imputed, delta=pmm.VaryingDelta(deltas, dist.MultivariateNormal(np.array([0.0, 1.0]), covariance))
+    )
     np.testing.assert_allclose(result.delta_values.iloc[:, 1:].cov(), covariance, atol=0.5)
     fixed = pmm.ancova(imputed).contrast()
     slope = np.array([pmm.ancova(imputed, delta=one).contrast().estimate - fixed.estimate for one in deltas])

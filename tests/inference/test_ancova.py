@@ -20,7 +20,10 @@ def test_with_nothing_missing_it_is_ordinary_ancova(whole, adjust):
     result = pmm.ancova(imputed, adjust, contrasts={"C - B": {"C": 1, "B": -1}}, level=0.9)
     for week, rows in data.groupby("week"):
         fit = smf.ols(f"y ~ arm + {adjust}", rows).fit()
-        means = {arm: smf.ols(f"y ~ arm + {adjust}", pd.concat([rows.assign(arm=arm), rows])).exog[:61].mean(0) for arm in "ABC"}
+        means = {
+            arm: smf.ols(f"y ~ arm + {adjust}", pd.concat([rows.assign(arm=arm), rows])).exog[:61].mean(0)
+            for arm in "ABC"
+        }
         wanted = {("lsmean", "B"): means["B"], ("contrast", "C"): means["C"] - means["A"]}
         for (term, arm), row in (wanted | {("contrast", "C - B"): means["C"] - means["B"]}).items():
             test, ours = fit.t_test(row), result.contrast(arm, week, term)
@@ -35,7 +38,9 @@ def test_ls_mean_weights(whole, weights):
     grid = pd.DataFrame({"arm": "B", "sex": ["F", "M"], "base": rows.base.mean()})
     share = [0.5, 0.5] if weights == "equal" else rows.sex.value_counts(normalize=True)[["F", "M"]]
     expected = np.dot(share, smf.ols("y ~ arm + base*sex", rows).fit().predict(grid))
-    assert pmm.ancova(imputed, "base*sex", weights=weights).contrast("B", term="lsmean").estimate == pytest.approx(expected)
+    assert pmm.ancova(imputed, "base*sex", weights=weights).contrast("B", term="lsmean").estimate == pytest.approx(
+        expected
+    )
 
 
 def test_pooling_equals_fitting_each_completed_data_set(example, example_imputed):
@@ -62,7 +67,9 @@ def test_one_sided_non_inferiority(example_imputed):
 
 @pytest.mark.parametrize("method", [pmm.Bayes(100), pmm.BMLMI(100, 2)])
 def test_monte_carlo_errors_are_the_spread_over_seeds(example, method):
-    rows = pd.DataFrame([pmm.analyze(example, "J2R", method=method, seed=s, visit=8, margin=-1).contrast() for s in range(100)])
+    rows = pd.DataFrame(
+        [pmm.analyze(example, "J2R", method=method, seed=s, visit=8, margin=-1).contrast() for s in range(100)]
+    )
     for name in ("estimate", "se", "p"):
         assert np.sqrt(np.mean(rows[f"mc_{name}"] ** 2)) == pytest.approx(rows[name].std(), rel=0.25)
 

@@ -26,7 +26,8 @@ def test_a_point_is_the_analysis_of_the_shifted_data(example, example_imputed, s
 
 
 @pytest.mark.parametrize(
-    "method", [pmm.Bayes(30), pmm.CondMean(), pmm.CondMean("bootstrap", 60, "percentile"), pmm.BMLMI(30, 3), pmm.ApproxBayes(30)]
+    "method",
+    [pmm.Bayes(30), pmm.CondMean(), pmm.CondMean("bootstrap", 60, "percentile"), pmm.BMLMI(30, 3), pmm.ApproxBayes(30)],
 )
 def test_every_method_and_kind_of_delta(messy, method):
     imputed = pmm.impute(pmm.fit(messy, strategy="J2R", method=method))

@@ -11,7 +11,9 @@ from jaxpmm import Delta
 
 def test_the_criterion_is_met_at_the_tipping_point(example_imputed, surface):
     found = surface.tipping_point(direction=[-1, 2], alpha=0.1)
-    analysed = pmm.ancova(example_imputed, delta=[Delta(found.delta[0], arm="Placebo"), Delta(found.delta[1], arm="Active")])
+    analysed = pmm.ancova(
+        example_imputed, delta=[Delta(found.delta[0], arm="Placebo"), Delta(found.delta[1], arm="Active")]
+    )
     assert analysed.contrast().p == pytest.approx(0.1, abs=1e-10)
     assert surface(surface.tipping_point([0, 1], on="upper", value=1.0).delta).upper == pytest.approx(1.0, abs=1e-9)
     assert surface(surface.tipping_point([0, 1], on="estimate").delta).estimate == pytest.approx(0, abs=1e-9)
@@ -22,7 +24,10 @@ def test_it_says_when_it_tips_twice_never_or_was_not_significant(surface):
     twice = surface.tipping_point([0, 1])
     assert "more than once" in twice.message
     np.testing.assert_allclose(surface(np.outer(twice.crossings, [0, 1])).p, [0.05, 0.05])
-    for status, words, options in [("never", "never tips", {}), ("not significant", "Not significant", {"alpha": 1e-9})]:
+    for status, words, options in [
+        ("never", "never tips", {}),
+        ("not significant", "Not significant", {"alpha": 1e-9}),
+    ]:
         with pytest.warns(pmm.PmmWarning, match=words):
             found = surface.tipping_point([0, -1], **options)
         assert (found.status, found.tips, np.isnan(found.delta).all()) == (status, False, True)
@@ -59,13 +64,21 @@ def test_the_boundary_has_both_branches(surface):
 
 @pytest.mark.parametrize(
     "options",
-    [{}, {"norm": "l1"}, {"norm": "max"}, {"bounds": (-0.3, None)}, {"covariance": [[4, 1.5], [1.5, 1]], "bounds": (-1, 9)}],
+    [
+        {},
+        {"norm": "l1"},
+        {"norm": "max"},
+        {"bounds": (-0.3, None)},
+        {"covariance": [[4, 1.5], [1.5, 1]], "bounds": (-1, 9)},
+    ],
 )
 def test_the_smallest_tipping_delta_beats_every_point_of_the_boundary(surface, options):
     found = surface.smallest_tipping(**options)
     points = surface.boundary(np.linspace(-8, 8, 801), np.linspace(-8, 8, 801))[surface.names].to_numpy()
     lower = options.get("bounds", [-np.inf])[0]
-    white = np.linalg.solve(np.linalg.cholesky(options.get("covariance", np.eye(2))), points[(points >= lower).all(1)].T)
+    white = np.linalg.solve(
+        np.linalg.cholesky(options.get("covariance", np.eye(2))), points[(points >= lower).all(1)].T
+    )
     best = np.linalg.norm(white, {"l1": 1, "max": np.inf}.get(options.get("norm"), 2), axis=0).min()
     assert best - 0.02 < found.distance <= best + 1e-5
     assert surface(found.delta).p == pytest.approx(0.05, abs=1e-8)
@@ -92,4 +105,6 @@ def test_a_delta_for_each_subject(example, example_imputed):
 def test_the_probability_that_the_conclusion_holds(example_imputed):
     surface = pmm.surface(example_imputed, Delta(1, arm="Active"))
     found = surface.probability(dist.Normal(1.0, 15.0))
-    assert found.probability == pytest.approx(stats.norm.cdf(surface.tipping_point().delta[0], 1, 15), abs=4 * found.mc_error)
+    assert found.probability == pytest.approx(
+        stats.norm.cdf(surface.tipping_point().delta[0], 1, 15), abs=4 * found.mc_error
+    )

@@ -45,7 +45,9 @@ def fev():
 
 
 def bcva():
-    roles = dict(subject="USUBJID", visit="AVISIT", arm="ARMCD", outcome="BCVA_CHG", reference="CTL", baseline="BCVA_BL")
+    roles = dict(
+        subject="USUBJID", visit="AVISIT", arm="ARMCD", outcome="BCVA_CHG", reference="CTL", baseline="BCVA_BL"
+    )
     return pmm.Trial.from_long(path("data/bcva.csv"), **roles)
 
 

@@ -46,7 +46,9 @@ def published(shift=0.0):
         for _, row in rows.iterrows():
             strategy, what = row.strategy, f"{case}, {row.source}, {row.strategy}"
             if strategy in ("J2R", "CR", "CIR"):
-                strategy = getattr(pmm, strategy)(reference=row.imputation_reference, covariance=row.covariance_after_event)
+                strategy = getattr(pmm, strategy)(
+                    reference=row.imputation_reference, covariance=row.covariance_after_event
+                )
                 what += f" to {row.imputation_reference}, {row.covariance_after_event} covariance"
             delta = pmm.Delta(row.delta, arm="DRUG") if row.delta else None
             ours = pmm.ancova(pmm.impute(draws, strategy), adjust, delta).contrast()

@@ -1,0 +1,25 @@
+PYTHON ?= python3
+BIN = .venv/bin
+
+.PHONY: demo test lint setup
+
+demo: setup
+	$(BIN)/jaxpmm demo
+
+test: setup
+	$(BIN)/pytest -n 2
+
+# kernels/ installs as jaxpmm.kernels, so mypy reads the installed tree.
+lint: setup
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	tree=$$(mktemp -d) && trap 'rm -rf "$$tree" build' EXIT && rm -rf build && \
+	$(BIN)/pip install --quiet --no-deps --target "$$tree" . && cd "$$tree" && \
+	"$(CURDIR)/$(BIN)/mypy" --config-file "$(CURDIR)/pyproject.toml" --cache-dir "$(CURDIR)/.mypy_cache" jaxpmm
+
+setup: .venv/installed
+
+.venv/installed: pyproject.toml
+	$(PYTHON) -m venv .venv
+	$(BIN)/pip install --quiet --editable ".[dev]"
+	touch $@
