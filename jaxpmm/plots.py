@@ -52,12 +52,16 @@ def _check_surface(surface: Any) -> None:
     check_type("The first argument", surface, AnySurface, "a surface, from surface()")
 
 
-def tipping(surface: AnySurface, values: Any, direction: Any = None, ax: Axes | None = None) -> Any:
-    """The estimate and its interval at values * direction, with the tipping points marked."""
+def tipping(surface: AnySurface, values: Any = None, direction: Any = None, ax: Axes | None = None) -> Any:
+    """The estimate and its interval at values * direction, with the tipping points marked.
+
+    By default the values run from zero to half as far again as the first tipping point.
+    """
     _check_surface(surface)
     direction = surface.vector("direction", [1] if direction is None and len(surface.names) == 1 else direction)
     if not direction.any():
         raise SpecificationError("Give a direction that is not all zeros, such as [0, 1] for the second delta alone.")
+    values = _around_tipping(surface, direction) if values is None else values
     t, test, ax = np.unique(as_axes([values], ["the line"])[0]), surface.about.hypothesis, _axes(ax)
     found = surface.evaluate(t[:, None] * direction)
     ax.plot(t, found.estimate, color=COLOURS[0], label="Estimate")
@@ -76,6 +80,14 @@ def tipping(surface: AnySurface, values: Any, direction: Any = None, ax: Axes | 
     ax.margins(x=0)
     ax.legend(frameon=False, loc="lower left", bbox_to_anchor=(0, 1), ncols=3, fontsize="small")
     return ax.figure
+
+
+def _around_tipping(surface: AnySurface, direction: np.ndarray) -> np.ndarray:
+    with quiet():
+        ends = [sign * t for sign in (1, -1) for t in surface.tipping_point(sign * direction).crossings[:1]]
+    if not ends:
+        raise SpecificationError("The conclusion never changes along this line. Give the values to plot.")
+    return np.linspace(0, 1.5 * min(ends, key=abs), 61)
 
 
 def heatmap(surface: AnySurface, xs: Any, ys: Any, ax: Axes | None = None) -> Any:

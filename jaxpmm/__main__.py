@@ -1,0 +1,5 @@
+"""`python -m jaxpmm` is the command line."""
+
+from .cli import main
+
+main()

@@ -1,0 +1,171 @@
+"""The command line."""
+
+import sys
+import warnings
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+from cyclopts import App, Parameter
+
+import jaxpmm as pmm
+
+app = App(name="jaxpmm", help=pmm.__doc__, version=pmm.__version__, default_parameter=Parameter(negative=()))
+Labels = Annotated[list[str] | None, Parameter(consume_multiple=True)]
+
+
+@Parameter(name="*", group="Data")
+@dataclass(kw_only=True)
+class Columns:
+    subject: str
+    "The column that names the subject."
+    visit: str
+    "The column that names the visit."
+    arm: str
+    "The column that names the arm."
+    outcome: str
+    "The column of outcomes."
+    reference: str
+    "The reference arm, such as placebo."
+    baseline: str | None = None
+    "The column of baseline values."
+    reason: str | None = None
+    "The column of reasons for withdrawal."
+    events: Path | None = None
+    "A file with each subject's first visit affected by an intercurrent event."
+    visits: Labels = None
+    "The visits in time order, where their labels do not tell it."
+    outcome_is: Literal["score", "change"] | None = None
+    "Whether the outcome is the score or its change from baseline. RTB needs it."
+
+
+@Parameter(name="*", group="Analysis")
+@dataclass(kw_only=True)
+class Analysis:
+    strategy: str | None = None
+    "MAR, J2R, CR, CIR, LMCF or RTB. The default is the events file's strategy column, or else MAR."
+    model: str | None = None
+    "The imputation model's mean, as a formula. The default is baseline*visit + arm*visit."
+    covariance: str = "us"
+    "The covariance structure."
+    by_arm: bool = False
+    "Fit a covariance for each arm."
+    joint_baseline: bool = False
+    "Model the baseline as the first outcome."
+    adjust: str | None = None
+    "The ANCOVA's covariates, as a formula. The default is the baseline."
+    method: Literal["bayes", "approx-bayes", "cond-mean", "bmlmi"] = "bayes"
+    "How to impute. cond-mean uses the jackknife."
+    m: Annotated[int, Parameter(alias="-m")] = 1000
+    "The number of imputations, or of bootstrap samples for bmlmi."
+    seed: int = 0
+    "The seed of the random numbers."
+    level: float = 0.95
+    "The confidence level."
+    alternative: Literal["two-sided", "less", "greater"] = "two-sided"
+    "The alternative hypothesis."
+    margin: float = 0.0
+    "The contrast under the null hypothesis."
+
+    def impute(self, file: Path, columns: Columns) -> Any:
+        trial = pmm.Trial.from_long(file, **asdict(columns))
+        model = pmm.Model(self.model, self.covariance, self.by_arm, self.joint_baseline)
+        methods: dict[str, Any] = {"bayes": pmm.Bayes, "approx-bayes": pmm.ApproxBayes, "bmlmi": pmm.BMLMI}
+        method = methods[self.method](self.m) if self.method in methods else pmm.CondMean()
+        return pmm.impute(pmm.fit(trial, model, self.strategy, method, self.seed))
+
+    def options(self) -> dict[str, Any]:
+        return {"adjust": self.adjust, "level": self.level, "alternative": self.alternative, "margin": self.margin}
+
+
+@app.command(sort_key=0)
+def demo(*, m: Annotated[int, Parameter(alias="-m")] = 10_000, seed: int = 0) -> None:
+    """Analyse the simulated example trial under jump to reference.
+
+    Args:
+        m: The number of imputations.
+        seed: The seed of the random numbers.
+    """
+    trial = pmm.example_trial()
+    print(trial.patterns(), end="\n\n")
+    print(pmm.analyze(trial, "J2R", adjust="baseline + sex", method=pmm.Bayes(m), seed=seed))
+
+
+@app.command(sort_key=1)
+def analyze(
+    file: Path,
+    /,
+    *,
+    columns: Columns,
+    analysis: Analysis | None = None,
+    delta: float | None = None,
+    delta_arm: Labels = None,
+    output: Path | None = None,
+    overwrite: bool = False,
+) -> None:
+    """Impute, analyse by ANCOVA and pool.
+
+    Args:
+        file: The trial, with a row per subject and visit.
+        delta: A shift of the imputed values from the event on.
+        delta_arm: The arms to shift. The default is all.
+        output: A .csv or .json file for the result.
+        overwrite: Replace the output if it exists.
+    """
+    from .storage import atomic, results
+
+    if output is not None:
+        atomic.check_target(output, overwrite, results.SUFFIXES)
+    if delta is None and delta_arm:
+        raise pmm.PmmError("--delta-arm needs --delta, the size of the shift.")
+    analysis = analysis or Analysis()
+    shift = None if delta is None else pmm.Delta(delta, arm=delta_arm)
+    result = pmm.ancova(analysis.impute(file, columns), delta=shift, **analysis.options())
+    print(result)
+    if output is not None:
+        result.write(output, overwrite)
+
+
+@app.command(sort_key=2)
+def tipping(
+    file: Path,
+    /,
+    *,
+    columns: Columns,
+    analysis: Analysis | None = None,
+    compare: str | None = None,
+    delta_arm: Labels = None,
+    plot: Path | None = None,
+    overwrite: bool = False,
+) -> None:
+    """Find the shift of the imputed values at which the last visit's contrast stops being significant.
+
+    Args:
+        file: The trial, with a row per subject and visit.
+        compare: The arm to compare with the reference, if there are several.
+        delta_arm: The arms to shift. The default is the arm compared.
+        plot: A .png, .svg or .pdf file for the plot of the estimate against the shift.
+        overwrite: Replace the plot if it exists.
+    """
+    from .storage import atomic
+
+    if plot is not None:
+        atomic.check_target(plot, overwrite, (".png", ".svg", ".pdf"))
+    analysis = analysis or Analysis()
+    imputed = analysis.impute(file, columns)
+    shift = pmm.Delta(1, arm=delta_arm or compare or imputed.trial.arms[1:])
+    surface = pmm.surface(imputed, shift, arm=compare, **analysis.options())
+    with warnings.catch_warnings(action="ignore", category=pmm.PmmWarning):  # the message is printed
+        found = surface.tipping_point()
+    print(found)
+    if plot is not None:
+        with atomic.writing(plot, overwrite) as temporary:
+            pmm.plots.tipping(surface).savefig(temporary, dpi=200)
+
+
+def main() -> None:
+    warnings.formatwarning = lambda message, *_, **__: f"Warning: {message}\n"
+    try:
+        app()
+    except pmm.PmmError as error:
+        sys.exit(f"Error: {error}")
