@@ -27,4 +27,6 @@ from .sensitivity.compare import compare as compare
 from .sensitivity.surface import surface as surface
 from .sensitivity.sweep import sweep as sweep
 from .sensitivity.sweep import tipping_k0 as tipping_k0
+from .sequential.donors import Donors as Donors
+from .sequential.method import Sequential as Sequential
 from .version import __version__ as __version__

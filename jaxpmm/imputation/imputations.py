@@ -20,6 +20,7 @@ from ..data.trial import Trial
 from ..display import Printable
 from ..errors import FitError
 from ..kernels.imputation import Move
+from ..models.gaps import reached
 from ..padding import bucket
 from ..progress import steps
 from ..runtime import Place, fetch, gather, place
@@ -159,11 +160,12 @@ class Imputations(Printable):
         sets = (y for _, y in self.completed(resolve(self, delta), self.m))
         return sum((y if scores is None else scores[y.astype(int)] for y in sets), np.zeros(())) / self.m
 
-    def frames(self, delta: DeltaLike = None, rows: int = 500_000) -> Iterator[pd.DataFrame]:
+    def frames(self, delta: DeltaLike = None, rows: int = 500_000, monotone: bool = False) -> Iterator[pd.DataFrame]:
         """`to_frame` in parts of about `rows` rows, each of whole data sets."""
         template, waiting = long_frame(self.trial), []
+        blank = ~reached(self.trial.observed) & monotone
         for number, y in self.completed(resolve(self, delta), self.m):
-            waiting.append(y)
+            waiting.append(np.where(blank, np.nan, y))
             if len(waiting) * y.size >= rows or number == self.m - 1:
                 yield self.frame(template, number + 1 - len(waiting), np.stack(waiting))
                 waiting = []
@@ -177,21 +179,25 @@ class Imputations(Printable):
         cells = (picked[:, None] * visits + np.arange(visits)).ravel()
         frame = template.take(cells % len(template)).reset_index(drop=True)
         values: Any = y.ravel()[cells]
+        present = ~np.isnan(values)
         if trial.levels is not None:
-            values = pd.Categorical.from_codes(values.astype(int), trial.levels)
+            values = pd.Categorical.from_codes(np.where(present, values, -1).astype(int), trial.levels)
         elif self.levels is not None:
-            values = np.array(self.levels, float)[values.astype(int)]
+            values = np.r_[self.levels, np.nan][np.where(present, values, -1).astype(int)]
         frame[trial.roles.outcome] = values
         number, flag = (unused(name, frame) for name in ("imputation", "imputed"))
         frame.insert(0, number, first + 1 + cells // len(template))
-        frame[flag] = ~trial.observed.ravel()[cells % len(template)]
+        frame[flag] = present & ~trial.observed.ravel()[cells % len(template)]
         return frame
 
-    def to_frame(self, delta: DeltaLike = None) -> pd.DataFrame:
-        """The completed data sets, stacked: the user's columns, `imputation` (from 1) and the flag `imputed`."""
+    def to_frame(self, delta: DeltaLike = None, monotone: bool = False) -> pd.DataFrame:
+        """The completed data sets, stacked: the user's columns, `imputation` (from 1) and the flag `imputed`.
+
+        With `monotone` only the intermittent gaps are filled.
+        """
         size = 8.0 * self.m * self.trial.y.size * (self.trial.table.shape[1] + 2)
         limits.check_held(size, f"{self.m:,} completed data sets", "Take them in parts with frames(), or use write().")
-        return pd.concat(self.frames(delta), ignore_index=True)
+        return pd.concat(self.frames(delta, monotone=monotone), ignore_index=True)
 
     def write(self, path: str | os.PathLike, delta: DeltaLike = None, overwrite: bool = False) -> None:
         """Write `to_frame` to a .csv, .parquet or .xpt file, a part at a time."""

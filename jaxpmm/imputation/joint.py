@@ -48,6 +48,13 @@ class JointImputer(Imputer):
     noise: Any  # 1, or 0 for conditional means
     custom: tuple[Custom, ...]
 
+    @property
+    def floats(self) -> int:
+        """The working memory of one imputation."""
+        index, gaps = self.missing.index, self.missing.gaps
+        by_source = 4 * self.sources.shape[1] * index.shape[1] ** 2
+        return 12 * index.size + by_source + (0 if gaps is None else 6 * gaps.select.size)
+
     def __call__(self, parameters: Parameters, bits: jax.Array, move: Move) -> jax.Array:
         own, reference = self.features @ (self.basis @ parameters.coef)
         last, baseline = self.anchors
@@ -119,17 +126,16 @@ def imputations(draws: Draws, assignment: Assignment, seed: int) -> Imputations:
         )
     check(design, assignment)
     imputer, rows, visits, centre = build_imputer(design, assignment, draws.method.random)
-    floats = 12 * imputer.missing.index.size + 4 * imputer.sources.shape[1] * len(design.visits) ** 2
-    if imputer.missing.gaps is not None:
-        floats += 6 * imputer.missing.gaps.select.size
     notes = {"Assumption": assignment.describe()}
-    return Imputations(draws, seed, imputer, rows, visits, centre, design.scale, floats, notes)
+    return Imputations(draws, seed, imputer, rows, visits, centre, design.scale, imputer.floats, notes)
 
 
-def build_imputer(design: Design, assignment: Assignment, random: bool) -> tuple[JointImputer, Any, Any, Any]:
+def build_imputer(
+    design: Design, assignment: Assignment, random: bool, subjects: Any = True
+) -> tuple[JointImputer, Any, Any, Any]:
     """The imputer, and each cell's subject, visit and centre. No shape depends on which built-in strategy is used."""
     trial, visits = design.trial, len(design.visits)
-    rows = design.order[np.isnan(design.y).any(1)[design.order]]
+    rows = design.order[(np.isnan(design.y).any(1) & subjects)[design.order]]
     count, size = len(rows), bucket(len(rows))
     rows = pad(rows, size)
     observed = pad(~np.isnan(design.y[rows[:count]]), size, True)
