@@ -21,6 +21,11 @@ from .imputation.strategies import RTB as RTB
 from .imputation.strategies import Causal as Causal
 from .imputation.strategies import Strategy as Strategy
 from .inference.ancova import ancova as ancova
+from .inference.custom import custom as custom
+from .inference.logistic import logistic as logistic
+from .inference.logistic import proportional_odds as proportional_odds
+from .inference.pool import pool as pool
+from .inference.responder import responder as responder
 from .models.model import Model as Model
 from .runtime import settings as settings
 from .sensitivity.compare import compare as compare

@@ -39,7 +39,7 @@ def nominal(theta: Array, z: Float[Array, "n P"], y: Float[Array, " n"], w: Floa
     if theta.size == z.shape[1]:
         eta = z @ theta
         p = sigmoid(eta)
-        return w @ log_sigmoid((2 * y - 1) * eta), (w * (y - p)) @ z, z.T @ (z * (w * p * sigmoid(-eta))[:, None])
+        return w @ (y * eta - jax.nn.softplus(eta)), (w * (y - p)) @ z, z.T @ (z * (w * p * (1 - p))[:, None])
     logs = log_probabilities(theta, z, False)
     seen, p = y[:, None] == jnp.arange(logs.shape[1]), jnp.exp(logs[:, 1:])
     pz = (p[:, :, None] * z[:, None]).reshape(len(z), -1)

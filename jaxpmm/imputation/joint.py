@@ -56,6 +56,11 @@ class JointImputer(Imputer):
         return 12 * index.size + by_source + (0 if gaps is None else 6 * gaps.select.size)
 
     def __call__(self, parameters: Parameters, bits: jax.Array, move: Move) -> jax.Array:
+        noise = self.noise * normal(as_key(bits), self.missing.position.size, move.dtype)
+        return complete(self.missing, *self.distribution(parameters), noise, move)
+
+    def distribution(self, parameters: Parameters) -> tuple[jax.Array, jax.Array]:
+        """The subjects' means, and the inverse root of each covariance that they use."""
         own, reference = self.features @ (self.basis @ parameters.coef)
         last, baseline = self.anchors
         means = [
@@ -74,8 +79,7 @@ class JointImputer(Imputer):
             given = jax.vmap(custom.strategy.covariance_matrix)(*(x @ x.mT for x in lowers), custom.source_after)
             if given is not None:
                 roots = jnp.where(custom.sources[:, None, None], inverse_root(given / custom.scale**2), roots)
-        noise = self.noise * normal(as_key(bits), self.missing.position.size, own.dtype)
-        return complete(self.missing, mean, roots, noise, move)
+        return mean, roots
 
 
 def _user_mean(strategy: Strategy, subjects: Subject) -> jax.Array:

@@ -28,7 +28,7 @@ class Terms(NamedTuple):
         return {"term": self.term, "arm": self.arm, "visit": [visit] * len(self.term)}
 
     def null(self, margin: float) -> np.ndarray:
-        return np.where(np.array(self.term) == "lsmean", 0.0, margin)
+        return np.where(np.isin(self.term, ("lsmean", "risk")), 0.0, margin)
 
     def find(self, arm: Any) -> int:
         """The row of one contrast."""

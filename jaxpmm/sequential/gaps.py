@@ -41,9 +41,7 @@ def fill(layout: Layout, seed: int) -> Filled:
     if not count:
         return Filled(np.zeros(shape), "there are no intermittent gaps")
     gaps, how, table = (_continuous if layout.levels is None else _categorical)(layout, seed)
-    words = (
-        f"{count:,} intermittent gap{'s' * (count > 1)} filled first under MAR, {how} ({diagnostics.summary(table)})"
-    )
+    words = f"intermittent gaps ({count:,}) are filled first under MAR, {how} ({diagnostics.summary(table)})"
     return Filled(gaps, words, table)
 
 

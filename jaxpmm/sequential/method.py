@@ -104,7 +104,7 @@ class Sequential(Method):
         if wrong.any():
             i, j = np.argwhere(wrong)[0]
             raise DataError(
-                f"Subject {show(trial.subjects[i])} has the outcome {trial.y[i, j]:g} at visit {show(trial.visits[j])}, "
+                f"Subject {show(trial.subjects[i])} has {trial.y[i, j]:g} at visit {show(trial.visits[j])}, "
                 f"which bounds={self.bounds} and step={self.step} rule out. Correct the one or the other."
             )
 
