@@ -133,7 +133,7 @@ class Sequential(Method):
         rows, visits = np.nonzero(np.isnan(layout.y))
         rules, which = assign_donors(trial, self.donors, self.k)
         counts = np.bincount(which[trial.has_event], minlength=len(rules))
-        parts = [f"donors {rule} for {n} subject{'s' * (n != 1)}" for rule, n in zip(rules, counts) if n]
+        parts = [f"donors {rule} for {n} subject{'s' * (n != 1)}" for rule, n in zip(rules, counts.tolist()) if n]
         notes = {"Assumption": "; ".join([*parts, "MAR (all available donors) for subjects with no event"])}
         cells = layout.order[rows], visits, np.full(len(rows), layout.centre), layout.scale
         return Imputations(draws, seed, imputer, *cells, floats, notes, layout.levels)
