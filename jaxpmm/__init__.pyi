@@ -26,6 +26,9 @@ from .inference.logistic import logistic as logistic
 from .inference.logistic import proportional_odds as proportional_odds
 from .inference.pool import pool as pool
 from .inference.responder import responder as responder
+from .likelihood.comparators import comparator as comparator
+from .likelihood.mixture import mmrm_mixture as mmrm_mixture
+from .likelihood.mmrm import mmrm as mmrm
 from .models.model import Model as Model
 from .runtime import settings as settings
 from .sensitivity.compare import compare as compare

@@ -166,6 +166,6 @@ def tipping(
 def main() -> None:
     warnings.formatwarning = lambda message, *_, **__: f"Warning: {message}\n"
     try:
-        app()
+        app(sys.argv[1:])
     except pmm.PmmError as error:
         sys.exit(f"Error: {error}")

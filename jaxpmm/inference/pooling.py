@@ -44,7 +44,9 @@ class Pooling(eqx.Module):
     def units(self, estimates: np.ndarray, variances: np.ndarray | None) -> np.ndarray:
         """Each unit's share of the centre and the two mean squares, stacked."""
         centre, outer, inner = self.parts(estimates)
-        within = np.sum(inner**2, 1) if inner is not None else np.zeros_like(outer) if variances is None else variances
+        within = np.zeros_like(outer) if inner is None else np.sum(inner**2, 1)
+        if isinstance(self, Rubin) and variances is not None:
+            within = variances
         return np.stack([centre, within, outer**2])
 
 

@@ -102,8 +102,8 @@ class Covariates:
         return Regression(q, rows @ inverse @ np.linalg.inv(r))
 
 
-def covariates(trial: Trial, adjust: Adjust) -> Covariates:
-    """The default is the baseline, if the trial has one."""
+def analysis_formula(trial: Trial, adjust: Adjust) -> tuple[Formula, str]:
+    """The arm and `adjust`, parsed and as text. The default is the baseline, if the trial has one."""
     if isinstance(adjust, str):
         formula, words = parse(adjust.strip() or "1"), adjust.strip()
     else:
@@ -111,7 +111,13 @@ def covariates(trial: Trial, adjust: Adjust) -> Covariates:
             as_list(adjust) if adjust is not None else [] if trial.roles.baseline is None else [trial.roles.baseline]
         )
         formula, words = Formula(tuple((role_factor(name),) for name in names)), " + ".join(map(str, names))
-    matrix = model_matrix(trial, formula._replace(terms=((), (role_factor(trial.roles.arm),), *formula.terms)))
+    words = f"{trial.roles.arm} + {words}" if words not in ("", "1") else str(trial.roles.arm)
+    return formula._replace(terms=((), (role_factor(trial.roles.arm),), *formula.terms)), words
+
+
+def covariates(trial: Trial, adjust: Adjust) -> Covariates:
+    formula, words = analysis_formula(trial, adjust)
+    matrix = model_matrix(trial, formula)
     if matrix.uses("visit"):
         raise SpecificationError(f"Each visit is analysed by itself. Remove {show(trial.roles.visit)} from adjust=.")
-    return Covariates(trial, matrix, f"{trial.roles.arm} + {words}" if words not in ("", "1") else str(trial.roles.arm))
+    return Covariates(trial, matrix, words)

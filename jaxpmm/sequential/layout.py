@@ -198,7 +198,7 @@ def lay_out(trial: Trial, method: "Sequential", model: Model) -> Layout:
         # A power of two, and a centre that is zero or near every value, return a donor's value to the last digit.
         scale = 2.0 ** np.round(np.log2(seen.std() or 1))
         centre = float(np.sort(seen)[len(seen) // 2]) if abs(seen.mean()) > 64 * scale else 0.0
-        offset = np.nanmean(y - centre, 0) / scale
+        offset = offset if method.family == "pmm" else np.nanmean(y - centre, 0) / scale
         y = (y - centre) / scale - offset
     basis = orthonormal(predictor_columns(trial, method, model, len(trial.visits) - 1, None))[0]
     fitted = basis @ (basis.T @ np.nan_to_num(y)) / len(y)

@@ -2,6 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy.special import expit, logit
+from statsmodels.miscmodels.ordinal_model import OrderedModel
 
 import jaxpmm as pmm
 from tests.support import trials
@@ -48,7 +49,11 @@ def test_a_delta_shifts_the_log_odds_of_its_level(family):
     method = pmm.Sequential(300, family=family, predictors="1", history=0)
     imputed, cells = pmm.impute(pmm.fit(trial, method=method)), ~trial.observed[:, 1] & (trial.arm == 1)
     before, after = ((codes(imputed, d)[:, cells, 1] == 1).mean() for d in (None, pmm.Delta(0.8, level="mid")))
-    assert before == pytest.approx((trial.y[trial.observed[:, 1] & (trial.arm == 1), 1] == 1).mean(), abs=0.015)
+    y, arm = trial.y[trial.observed[:, 1], 1], trial.arm[trial.observed[:, 1]]
+    wanted = (y[arm == 1] == 1).mean()
+    if family == "ordinal":
+        wanted = OrderedModel(y, arm[:, None], distr="logit").fit(disp=0).predict([[1]])[0, 1]
+    assert before == pytest.approx(wanted, abs=0.005)
     assert after == pytest.approx(expit(logit(before) + 0.8), abs=0.007)
 
 

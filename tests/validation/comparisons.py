@@ -102,10 +102,60 @@ def conditional_mean():
         yield from matched(f"three arms, by_arm={by_arm}", result, theirs)
 
 
+def mixed_models():
+    """R's mmrm
+
+    TRT minus PBO at the last visit of mmrm's FEV data, under ten covariance models, by mmrm 0.3.18.
+    """
+    trial = shared.fev()
+    for _, row in shared.reference("fev_mmrm").iterrows():
+        model = pmm.Model("RACE + SEX + FEV1_BL + ARMCD*AVISIT", row.covariance, bool(row.by_arm))
+        what, fit = row.covariance + " by arm" * bool(row.by_arm), pmm.mmrm(trial, model)
+        yield from rows_of(what, fit.contrast(), row, 2e-3)
+        yield Row(f"{what}: df", fit.contrast().df, row.df_satterthwaite, 0.01 * row.df_satterthwaite)
+        yield Row(f"{what}: REML log-likelihood", fit.loglik, -row.neg2_reml / 2, 5e-3)
+        yield Row(f"{what}: ML log-likelihood", pmm.mmrm(trial, model, reml=False).loglik, -row.neg2_ml / 2, 5e-3)
+        for vcov, theirs in (("kenward-roger", row.se_kr_linear), ("empirical", row.se_empirical)):
+            if pd.notna(theirs):
+                yield Row(f"{what}: {vcov} se", pmm.mmrm(trial, model, vcov=vcov).contrast().se, theirs, 2e-3)
+
+
+def mixture():
+    """A mixture of LS means
+
+    The simulated three-arm trial, mixed by reason as in Ratitch and O'Kelly, computed from mmrm 0.3.18's fit.
+    """
+    model = pmm.Model("base + arm*week", "toep", joint_baseline=True)
+    patterns = {"Adverse event": "baseline", "Lack of efficacy": "baseline", "Other": [2, 4]}
+    result = pmm.mmrm_mixture(shared.three_arm(events=False), model, patterns, "empirical")
+    for _, row in shared.reference("three_arm_mmrm_mixture").iterrows():
+        yield from rows_of(row.arm, result.contrast(row.arm), row, 2e-3, ("estimate", "se", "se_fixed_weights"))
+
+
+def roger_table():
+    """The rest of Roger's table
+
+    SAS on the 180 asthma subjects, rounded to three decimals. The last row sets control-based sequential regression
+    (M = 20,000) beside the slides' Copy Reference (M = 1,000).
+    """
+    trial = shared.asthma()
+    shared_fit, by_arm = (pmm.Model("base*time + treat*time", by_arm=flag) for flag in (False, True))
+    for what, result, (estimate, se, df) in [
+        ("completers, joint variance", pmm.comparator(trial, "completers"), (0.247, 0.101, 105)),
+        ("completers, separate", pmm.comparator(trial, "completers", variances="separate"), (0.247, 0.101, 70.6)),
+        ("mixed model", pmm.mmrm(trial, shared_fit, vcov="kenward-roger"), (0.283, 0.094, 131)),
+        ("mixed model by arm", pmm.mmrm(trial, by_arm, vcov="kenward-roger"), (0.346, 0.104, 72.8)),
+    ]:
+        yield from rows_of(what, result.contrast(), {"estimate": estimate, "se": se}, 1e-3)
+        yield Row(f"{what}: df", result.contrast().df, df, 0.01 * df)
+    copied = pmm.analyze(trial, method=pmm.Sequential(20_000, "reference"), seed=1).contrast()
+    yield from rows_of("control-based imputation", copied, {"estimate": 0.295, "se": 0.105}, 5e-3)
+
+
 def failures(rows):
     rows = list(rows)
     assert rows
     return [row for row in rows if not np.abs(row.ours - row.theirs) <= row.tolerance]
 
 
-ALL = [published, patterns, conditional_mean]
+ALL = [published, patterns, conditional_mean, mixed_models, mixture, roger_table]

@@ -1,0 +1,71 @@
+"""The uncertainty of a mixed model's coefficients, in the notation of `likelihood`. C is (X' V X)^-1."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Float
+
+from .covariance import Structure
+from .likelihood import Profile, Sample, Totals, derivatives, gram, profile, residual_map, totals
+from .linalg import inverse_root, take
+
+
+class Uncertainty(NamedTuple):
+    vcov: Float[Array, "P P"]  # as asked for
+    model: Float[Array, "P P"]  # C
+    slopes: Float[Array, "q P P"]  # the derivative of C in each covariance parameter
+    spread: Float[Array, "q q"]  # W: the inverse of the observed information on those parameters
+
+
+def uncertainty(
+    structure: Structure, sample: Sample, weight: Array, theta: Array, reml: Array, kind: str
+) -> Uncertainty:
+    """With P_a = X' V S_a V X and s_a = X' V S_a V r, the deviance's Hessian is
+    curvature_ab - reml * tr(C P_a C P_b) - 2 s_a' C s_b.
+    """
+    sums, k = totals(sample, weight), sample.basis.shape[0]
+    at = profile(sample, sums, jax.vmap(structure.matrix)(theta), reml)
+    jacobian = jax.jacfwd(jax.vmap(structure.matrix))(theta)
+    directions = jnp.moveaxis(jacobian.reshape(*jacobian.shape[:3], -1), 3, 0)
+    by_residual = sums.cross[:, :k] @ residual_map(sample.basis, at.coef)
+
+    def one(direction: Array) -> tuple[Array, Array]:
+        middle = at.precision @ jnp.tensordot(sample.group, direction, 1) @ at.precision
+        return gram(sample, sums, middle), jnp.einsum("kax,pab,pkb->x", sample.basis, middle, by_residual)
+
+    p, s = jax.lax.map(one, directions)
+    cp = at.vcov @ p
+    hessian = jax.scipy.linalg.block_diag(*derivatives(structure, sample, sums, theta, at)[1])
+    root = inverse_root(hessian - reml * jnp.einsum("axy,byx->ab", cp, cp) - 2 * s @ at.vcov @ s.T)
+    spread, vcov = 2 * root.T @ root, at.vcov
+    if kind == "kenward-roger":
+        vcov = kenward_roger(sample, sums, at, directions, cp, spread)
+    elif kind == "empirical":
+        vcov = sandwich(sample, at)
+    return Uncertainty(vcov, at.vcov, cp @ at.vcov, spread)
+
+
+def kenward_roger(sample: Sample, sums: Totals, at: Profile, directions: Array, cp: Array, spread: Array) -> Array:
+    """C + 2 C sum_ab W_ab (X' V S_a V S_b V X - P_a C P_b) C, the form with no second derivatives of S."""
+
+    def add(total: Array, pair: tuple[Array, Array]) -> tuple[Array, None]:
+        left, right = (jnp.tensordot(sample.group, direction, 1) for direction in pair)
+        return total + left @ at.precision @ right, None
+
+    middle = jax.lax.scan(add, jnp.zeros_like(at.precision), (directions, jnp.tensordot(spread, directions, 1)))[0]
+    q = gram(sample, sums, at.precision @ middle @ at.precision)
+    return at.vcov + 2 * (at.vcov @ q - jnp.einsum("axy,ayz->xz", cp, jnp.tensordot(spread, cp, 1))) @ at.vcov
+
+
+def sandwich(sample: Sample, at: Profile) -> Float[Array, "P P"]:
+    """C (sum_i X_i' V r_i r_i' V X_i) C, with no small-sample correction."""
+    k, to_residual = sample.basis.shape[0], residual_map(sample.basis, at.coef)
+
+    def score(subject: tuple[Array, Array]) -> Array:
+        row, pattern = subject
+        return jnp.einsum("k,kax,a->x", row[:k], sample.basis, take(at.precision, pattern) @ (row @ to_residual))
+
+    scores = jax.lax.map(score, (sample.rows, sample.pattern), batch_size=min(len(sample.rows), 1024)) @ at.vcov
+    return scores.T @ scores
