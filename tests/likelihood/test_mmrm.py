@@ -44,9 +44,7 @@ def test_twelve_correlated_visits_in_the_millions(structure):
         pmm.mmrm(trials.trial(d), pmm.Model(covariance=structure)) for d in (data, data.assign(y=1e6 * data.y + 1e7))
     )
     assert small.covariance().iloc[0, 1] > 0.97 * small.covariance().iloc[0, 0]
-    np.testing.assert_allclose(
-        large.contrast()[["estimate", "se"]] / 1e6, small.contrast()[["estimate", "se"]].tolist(), 1e-5
-    )
+    np.testing.assert_allclose(large.contrasts()[["estimate", "se"]] / 1e6, small.contrasts()[["estimate", "se"]], 1e-5)
 
 
 def test_a_failed_structure_falls_back_and_says_so():
@@ -56,7 +54,7 @@ def test_a_failed_structure_falls_back_and_says_so():
     with pytest.warns(pmm.PmmWarning, match="used instead"):
         found = pmm.mmrm(trial, pmm.Model(covariance=["us", "cs"]))
     assert found.structure == "cs"
-    assert "after unstructured failed" in str(found)
+    assert "after unstructured failed" in found.notes["Model"]
 
 
 def test_outcomes_after_the_event_can_be_left_out(messy):

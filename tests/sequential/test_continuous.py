@@ -116,10 +116,9 @@ def test_bounded_and_rounded_values_stay_on_the_scale():
     imputed = impute(trial, bounds=(12, 20), step=0.5)
     y = trials.completed(imputed, pmm.Delta(1.3, gaps=True))[:, ~trial.observed]
     assert {19.5, 20} < set(np.unique(y)) <= set(np.arange(12, 20.1, 0.5))
-    tipping = pmm.surface(imputed, pmm.Delta(1, arm="B")).tipping_point(on="estimate", value=-1.2)
-    assert pmm.ancova(imputed, delta=pmm.Delta(tipping.delta[0], arm="B")).contrast().estimate == pytest.approx(
-        -1.2, 0.01
-    )
+    value = pmm.ancova(imputed, delta=pmm.Delta(1.2, arm="B")).contrast().estimate
+    tipping = pmm.surface(imputed, pmm.Delta(1, arm="B")).tipping_point(on="estimate", value=value)
+    assert tipping.delta[0] == pytest.approx(1.2, abs=0.01)
     with pytest.raises(pmm.PmmError, match=r"Subject 101 has .* rule out"):
         impute(trial, step=7)
 
