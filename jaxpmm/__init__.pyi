@@ -3,6 +3,7 @@ from .analysis import analyze as analyze
 from .analysis import fit as fit
 from .analysis import impute as impute
 from .data.example import example_trial as example_trial
+from .data.read import read_table as read_table
 from .data.trial import Trial as Trial
 from .errors import PmmError as PmmError
 from .errors import PmmWarning as PmmWarning
@@ -37,4 +38,5 @@ from .sensitivity.sweep import sweep as sweep
 from .sensitivity.sweep import tipping_k0 as tipping_k0
 from .sequential.donors import Donors as Donors
 from .sequential.method import Sequential as Sequential
+from .storage.load import load as load
 from .version import __version__ as __version__

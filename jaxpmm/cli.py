@@ -14,6 +14,17 @@ app = App(name="jaxpmm", help=pmm.__doc__, version=pmm.__version__, default_para
 Labels = Annotated[list[str] | None, Parameter(consume_multiple=True)]
 
 
+@Parameter(name="*", group="File")
+@dataclass(kw_only=True)
+class Reading:
+    encoding: str | None = None
+    "The encoding of a file that is not Unicode, such as cp1250."
+    decimal: Literal[".", ","] | None = None
+    "The decimal mark, where the numbers do not tell it."
+    sheet: str | None = None
+    "The sheet of a workbook that has several."
+
+
 @Parameter(name="*", group="Data")
 @dataclass(kw_only=True)
 class Columns:
@@ -67,8 +78,8 @@ class Analysis:
     margin: float = 0.0
     "The contrast under the null hypothesis."
 
-    def impute(self, file: Path, columns: Columns) -> Any:
-        trial = pmm.Trial.from_long(file, **asdict(columns))
+    def impute(self, file: Path, columns: Columns, reading: Reading | None) -> Any:
+        trial = pmm.Trial.from_long(pmm.read_table(file, **asdict(reading or Reading())), **asdict(columns))
         model = pmm.Model(self.model, self.covariance, self.by_arm, self.joint_baseline)
         methods: dict[str, Any] = {"bayes": pmm.Bayes, "approx-bayes": pmm.ApproxBayes, "bmlmi": pmm.BMLMI}
         method = methods[self.method](self.m) if self.method in methods else pmm.CondMean()
@@ -97,6 +108,7 @@ def analyze(
     /,
     *,
     columns: Columns,
+    reading: Reading | None = None,
     analysis: Analysis | None = None,
     delta: float | None = None,
     delta_arm: Labels = None,
@@ -120,7 +132,7 @@ def analyze(
         raise pmm.PmmError("--delta-arm needs --delta, the size of the shift.")
     analysis = analysis or Analysis()
     shift = None if delta is None else pmm.Delta(delta, arm=delta_arm)
-    result = pmm.ancova(analysis.impute(file, columns), delta=shift, **analysis.options())
+    result = pmm.ancova(analysis.impute(file, columns, reading), delta=shift, **analysis.options())
     print(result)
     if output is not None:
         result.write(output, overwrite)
@@ -132,6 +144,7 @@ def tipping(
     /,
     *,
     columns: Columns,
+    reading: Reading | None = None,
     analysis: Analysis | None = None,
     compare: str | None = None,
     delta_arm: Labels = None,
@@ -152,7 +165,7 @@ def tipping(
     if plot is not None:
         atomic.check_target(plot, overwrite, (".png", ".svg", ".pdf"))
     analysis = analysis or Analysis()
-    imputed = analysis.impute(file, columns)
+    imputed = analysis.impute(file, columns, reading)
     shift = pmm.Delta(1, arm=delta_arm or compare or imputed.trial.arms[1:])
     surface = pmm.surface(imputed, shift, arm=compare, **analysis.options())
     with warnings.catch_warnings(action="ignore", category=pmm.PmmWarning):  # the message is printed

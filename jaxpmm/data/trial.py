@@ -1,13 +1,14 @@
 """The trial: checked data on a grid of subjects by visits."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from .. import limits
+from ..display import plain
 from ..errors import DataError, SpecificationError, check_choice, listing, show
 from . import events as event_tables
 from .columns import coded, numeric, per_subject, require_complete
@@ -143,6 +144,38 @@ class Trial:
             table, subject=subject, visit=visit, arm=arm, outcome=outcome, reference=reference, visits=labels, **options
         )
 
+    @classmethod
+    def from_adam(
+        cls,
+        data: Source,
+        *,
+        reference: Any,
+        param: Any = None,
+        outcome: str = "CHG",
+        adsl: Source | None = None,
+        arm: Any = None,
+        population: str | bool | None = None,
+        analysis_flag: str | bool | None = None,
+        reason: str | bool | None = None,
+        visits: Sequence[Any] | None = None,
+        keep_dtype: Sequence[str] = (),
+        events: Source | None = None,
+        times: Times | None = None,
+        levels: Sequence[Any] | None = None,
+    ) -> "Trial":
+        """A trial from one parameter of a CDISC ADaM BDS data set. Its `notes` say what was left out.
+
+        `adsl` adds covariates, reasons, and the subjects who have no rows. Where they exist, `arm` defaults to TRTP or
+        TRT01P, `population` to ITTFL or FASFL, `analysis_flag` to ANL01FL, and `reason` to DCSREAS, DCTREAS or
+        DCREASCD; False means none. `visits` lists those to use. `keep_dtype` lists the DTYPEs that count as observed.
+        """
+        from .adam import extract
+
+        options = param, outcome, arm, population, analysis_flag, reason, visits, keep_dtype
+        table, roles, notes = extract(data, adsl, *options)
+        trial = cls.from_long(table, **roles, reference=reference, events=events, times=times, levels=levels)
+        return replace(trial, notes=notes)
+
     @property
     def reference(self) -> Any:
         return self.arms[0]
@@ -220,7 +253,7 @@ class Trial:
             f"Trial of {show(self.roles.outcome)}: {len(self.subjects)} subjects ({sizes}), reference "
             f"{show(self.reference)}, visits {listing(self.visits, 12)}; {(~self.observed).sum()} of {self.y.size} "
             f"outcomes missing, {self.has_event.sum()} subjects with an event"
-        )
+        ) + "".join(f"; {plain(note)}" for note in self.notes)
 
 
 def _check_roles(table: pd.DataFrame, roles: Roles) -> None:

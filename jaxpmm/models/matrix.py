@@ -90,7 +90,8 @@ class ModelMatrix:
                     where += f" (first at visit {show(trial.visits[np.argwhere(missing)[0, 1]])})"
                 raise DataError(
                     f"Covariate {found.name!r} is missing or not finite for {where}. Covariates are not imputed: "
-                    "fill it in, for missed visits too, or remove it from the formula."
+                    "fill it in, for missed visits too, or remove it from the formula. (If NA is a label in your file, "
+                    "read it with read_table(path, missing=['.']).)"
                 )
 
     def triangular(self, rows: np.ndarray, what: str) -> np.ndarray:
