@@ -31,6 +31,7 @@ from .likelihood.comparators import comparator as comparator
 from .likelihood.mixture import mmrm_mixture as mmrm_mixture
 from .likelihood.mmrm import mmrm as mmrm
 from .models.model import Model as Model
+from .plan.study import run_plan as run_plan
 from .runtime import settings as settings
 from .sensitivity.compare import compare as compare
 from .sensitivity.surface import surface as surface

@@ -1,5 +1,6 @@
 """The command line."""
 
+import os
 import sys
 import warnings
 from dataclasses import asdict, dataclass
@@ -174,6 +175,57 @@ def tipping(
     if plot is not None:
         with atomic.writing(plot, overwrite) as temporary:
             pmm.plots.tipping(surface).savefig(temporary, dpi=200)
+
+
+@app.command(sort_key=3)
+def init(
+    file: Path, /, *, output: Path = Path("plan.toml"), reading: Reading | None = None, overwrite: bool = False
+) -> None:
+    """Write a plan to start from, with the roles of the columns guessed.
+
+    Args:
+        file: The trial, with a row per subject and visit, or an ADaM data set.
+        output: The plan to write.
+        overwrite: Replace the plan if it exists.
+    """
+    from .plan.starter import starting_plan
+    from .storage import atomic
+
+    options = {key: value for key, value in asdict(reading or Reading()).items() if value is not None}
+    with atomic.writing(output, overwrite) as temporary:
+        name = Path(os.path.relpath(file.resolve(), output.resolve().parent)).as_posix()
+        temporary.write_text(starting_plan(pmm.read_table(file, **options), name, options), "utf-8")
+    print(f"Wrote {output}. Read and edit it, and then: jaxpmm check {output}")
+
+
+@app.command(sort_key=4)
+def check(plan: Path, /) -> None:
+    """Check a plan and its data, without fitting anything.
+
+    Args:
+        plan: The plan, a TOML file.
+    """
+    from .plan.read import read_plan
+
+    found = read_plan(plan)
+    print(f"{found.trial}\n\nThe plan's {len(found.steps)} analyses are ready to run.")
+
+
+@app.command(sort_key=5)
+def run(plan: Path, /, *, output: Path | None = None, overwrite: bool = False) -> None:
+    """Run a plan, and write report.html, results.csv and results.json.
+
+    Args:
+        plan: The plan, a TOML file.
+        output: The folder to write in. For plan.toml the default is plan-results, beside it.
+        overwrite: Replace those files if they exist.
+    """
+    from .plan.study import check_folder
+
+    folder = check_folder(output or plan.parent / f"{plan.stem}-results", overwrite)
+    study = pmm.run_plan(plan)
+    study.write(folder, overwrite)
+    print(f"{study}\n\nWrote {folder / 'report.html'}, with results.csv and results.json beside it.")
 
 
 def main() -> None:

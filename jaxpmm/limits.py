@@ -3,6 +3,7 @@
 from .errors import SpecificationError
 
 FILE_BYTES = 2 * 2**30
+PLAN_BYTES = 2**20
 SUBJECTS = 1_000_000
 VISITS = 100
 ARMS = 50

@@ -80,7 +80,7 @@ def _text(cell: Any) -> str:
 
 
 def _error_cells(path: Path, sheet: str) -> dict[tuple[int, int], str]:
-    """An .xlsx sheet's #DIV/0! and the like, by row and column. calamine gives them as empty, which would be missing."""
+    """An .xlsx sheet's #DIV/0! and the like, by row and column. calamine would make them missing values."""
     if not zipfile.is_zipfile(path):
         return {}
     with zipfile.ZipFile(path) as archive:

@@ -38,7 +38,7 @@ def _rule(name: Any, choices: tuple[str, ...]) -> str:
 
 def carried(trial: Trial, rule: str | Mapping[Any, str]) -> np.ndarray:
     """The outcomes with values carried forward. With no earlier outcome, the last observation is the baseline."""
-    to_baseline = ~trial.observed & (rule == "BOCF")
+    to_baseline = ~trial.observed & (not isinstance(rule, Mapping) and _rule(rule, ("LOCF", "BOCF")) == "BOCF")
     for reason, name in rule.items() if isinstance(rule, Mapping) else ():
         after = ~reached(trial.observed) & trial.with_reason(reason)[:, None]
         to_baseline |= after & (_rule(name, ("LOCF", "BOCF")) == "BOCF")

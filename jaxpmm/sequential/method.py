@@ -114,7 +114,7 @@ class Sequential(Method):
         return SequentialDesign(layout, tasks, layout.regressions(tasks) if tasks else None)
 
     def fit(self, trial: Trial, model: Model, strategy: StrategyLike, seed: int) -> Draws:
-        _check_strategy(trial, strategy)
+        check_strategy(trial, strategy)
         layout, tasks, regressions = design = self.design(trial, model)
         filled = gaps.fill(layout, seed)
         drawn = fitting.Drawn(filled.gaps)
@@ -128,7 +128,7 @@ class Sequential(Method):
 
     def impute(self, draws: Draws, strategy: StrategyLike, seed: int) -> Imputations:
         trial, layout = draws.trial, draws.design.layout
-        _check_strategy(trial, strategy)
+        check_strategy(trial, strategy)
         imputer, floats = build_imputer(*draws.design)
         rows, visits = np.nonzero(np.isnan(layout.y))
         rules, which = assign_donors(trial, self.donors, self.k)
@@ -155,7 +155,7 @@ class Sequential(Method):
         return "; ".join(words + [f"values are rounded to multiples of {self.step}"] * (self.step is not None))
 
 
-def _check_strategy(trial: Trial, strategy: StrategyLike) -> None:
+def check_strategy(trial: Trial, strategy: StrategyLike) -> None:
     if not assign(trial, strategy).having(MAR).all():
         given = "The events table gives strategies: pass strategy='MAR' to set them aside" if strategy is None else ""
         raise SpecificationError(

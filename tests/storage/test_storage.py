@@ -17,7 +17,7 @@ RELEASED = Path(__file__).with_name("released")
     ("strategy", "method"),
     [
         ({"AE": pmm.J2R(reference="B"), "LOE": pmm.Causal(0.5)}, pmm.Bayes(200)),
-        ("CR", pmm.BMLMI(200, strata="sex")),
+        ("CR", pmm.CondMean()),
         ("MAR", pmm.Sequential(200, {"AE": pmm.Donors("ccmv", 2)}, bounds=(0, None))),
     ],
 )

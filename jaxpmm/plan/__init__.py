@@ -1,0 +1,1 @@
+"""Analysis plans: reading, checking and running them."""

@@ -1,0 +1,79 @@
+"use strict";
+
+// P(T > t) for t >= 0. With x = sqrt(df) tan(a) the density is proportional to cos(a)^(df - 1), which Simpson's
+// rule integrates; the part beyond 40 standard deviations is nothing.
+function upperTail(t, inverseDf) {
+  const df = Math.min(1 / inverseDf, 1e9);
+  const end = Math.min(Math.PI / 2, 40 / Math.sqrt(df));
+  function area(from) {
+    const steps = 4000;
+    let sum = 0;
+    for (let k = 0; k <= steps; k++) {
+      // Squaring crowds the points toward the end, where a small df makes the density steep.
+      const u = 1 - k / steps;
+      const density = Math.max(1 - Math.sin(end - (end - from) * u * u) ** 2, 1e-300) ** ((df - 1) / 2);
+      sum += (k % steps ? 2 + 2 * (k % 2) : 1) * u * density;
+    }
+    return sum * (end - from);
+  }
+  return area(Math.min(Math.atan(t / Math.sqrt(df)), end)) / area(0) / 2;
+}
+
+// The variance and 1 / df, as the pooling rules in inference/pooling.py give them.
+function combine(rule, within, between) {
+  if (rule.kind === "resample") return [between, 0];
+  if (rule.kind === "anova") {
+    const { b, d } = rule;
+    const total = ((1 + 1 / b) * Math.max(between - within, 0)) / d + within / (b * d);
+    const inverse = (((b + 1) / (b * d)) * between / total) ** 2 / (b - 1) + (within / total / d) ** 2 / (b * (d - 1));
+    return [total, Math.min(inverse, 1 / 3)];
+  }
+  const added = (1 + 1 / rule.m) * between;
+  const total = within + added;
+  if (rule.kind === "complete") return [total, rule.inverse];
+  const observed = ((rule.inverse * (1 + 3 * rule.inverse)) / (1 + rule.inverse)) * (total / within);
+  return [total, (added / total) ** 2 / (rule.m - 1) + (rule.kind === "rubin" ? 0 : observed)];
+}
+
+// The share of the sorted bootstrap estimates below a value, interpolated as their quantiles are.
+function shareBelow(sorted, value) {
+  const count = sorted.filter((x) => x <= value).length;
+  if (count === 0 || count === sorted.length) return Math.max(count, 1) / (sorted.length + 1);
+  return (count + (value - sorted[count - 1]) / (sorted[count] - sorted[count - 1])) / (sorted.length + 1);
+}
+
+function evaluate(surface, deltas) {
+  const x = [1, ...deltas];
+  const dot = (row) => row.reduce((sum, value, k) => sum + value * x[k], 0);
+  const [variance, inverseDf] = combine(surface.pooling, dot(surface.within.map(dot)), dot(surface.between.map(dot)));
+  const estimate = dot(surface.centre);
+  const se = Math.sqrt(variance);
+  const tail = upperTail(Math.abs(estimate - surface.margin) / se, inverseDf);
+  let [less, greater] = estimate < surface.margin ? [tail, 1 - tail] : [1 - tail, tail];
+  if (surface.samples) {
+    greater = shareBelow(surface.samples.map(dot).sort((a, b) => a - b), surface.margin);
+    less = 1 - greater;
+  }
+  return { estimate, se, p: { less, greater, "two-sided": 2 * Math.min(less, greater) }[surface.alternative] };
+}
+
+for (const form of document.querySelectorAll(".explorer")) {
+  const surface = JSON.parse(form.dataset.surface);
+  const sliders = [...form.querySelectorAll("[type=range]")];
+  const boxes = [...form.querySelectorAll("[type=number]")];
+  const show = () => {
+    const found = evaluate(surface, boxes.map((box) => Number(box.value)));
+    for (const name of ["estimate", "se", "p"]) form.elements[name].dataset.exact = found[name];
+    form.elements.estimate.value = found.estimate.toFixed(surface.decimals);
+    form.elements.se.value = found.se.toFixed(surface.decimals);
+    form.elements.p.value = found.p < 1e-4 ? "<0.0001" : found.p.toFixed(4);
+    form.elements.verdict.value = found.p < surface.alpha ? "significant" : "not significant";
+  };
+  sliders.forEach((slider, k) => {
+    slider.addEventListener("input", () => (boxes[k].value = Number(Number(slider.value).toPrecision(3))));
+    boxes[k].addEventListener("input", () => (slider.value = boxes[k].value));
+  });
+  form.addEventListener("input", show);
+  form.addEventListener("submit", (event) => event.preventDefault());
+  show();
+}
