@@ -6,9 +6,9 @@ A fixed fit has been taken off the outcome, so no large terms cancel.
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
 from jaxtyping import Float, Int
 
+from .arrays import Array
 from .conditional import spread_cells
 from .linalg import cholesky, solve
 

@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 from jaxtyping import Float, Int, PRNGKeyArray
 
+from .arrays import Array
 from .conditional import Gaps, draw_gaps, spread_cells
 from .likelihood import residual_map
 from .linalg import cholesky, restrict, solve_lower, take

@@ -3,9 +3,9 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
 from jaxtyping import Bool, Float, Int
 
+from .arrays import Array
 from .conditional import Gaps, draw_gaps, draw_tails, spread_cells
 from .linalg import take
 

@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 from jaxtyping import Bool, Float, Int
 
+from .arrays import Array
 from .covariance import Structure
 from .linalg import cholesky, inverse_root, restrict, solve
 

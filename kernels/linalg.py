@@ -2,8 +2,9 @@
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 from jaxtyping import Bool, Float
+
+from .arrays import Array
 
 
 def cholesky(a: Float[Array, "*batch n n"]) -> Float[Array, "*batch n n"]:

@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 from jax.nn import log_sigmoid, sigmoid
 from jaxtyping import Bool, Float
 
+from .arrays import Array
 from .linalg import cholesky, solve
 
 ITERATIONS = 40

@@ -2,9 +2,10 @@
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 from jax.typing import DTypeLike
 from jaxtyping import Float, PRNGKeyArray, UInt32
+
+from .arrays import Array
 
 
 def as_key(bits: UInt32[Array, "*batch 2"]) -> PRNGKeyArray:

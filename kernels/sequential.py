@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 from jax.scipy.special import ndtr, ndtri
 from jaxtyping import Bool, Float, Int, PRNGKeyArray
 
 from . import logistic
+from .arrays import Array
 from .conditional import spread_cells
 from .linalg import cholesky, restrict, solve_lower, take
 from .random import chi_square, normal

@@ -9,8 +9,9 @@ import math
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from jax.scipy.special import ndtri
+
+from .arrays import Array
 
 NODES, WEIGHTS = np.polynomial.legendre.leggauss(28)
 REACH = 54.0  # the integral stops where exp(-s^2 / 2) has fallen by exp(-REACH / 2)

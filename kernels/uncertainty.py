@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 from jaxtyping import Float
 
+from .arrays import Array
 from .covariance import Structure
 from .likelihood import Profile, Sample, Totals, derivatives, gram, profile, residual_map, totals
 from .linalg import inverse_root, take
