@@ -125,11 +125,11 @@ class Delta:
         shift = (
             listed[rows, columns]
             if isinstance(self.shift, pd.DataFrame)
-            else self._by_event(trial)[event[rows], columns]
+            else self.by_event(trial)[event[rows], columns]
         )
         return Reach(rows, columns, shift * (_sds(trial)[columns] if self.units == "sd" else 1))
 
-    def _by_event(self, trial: Trial) -> np.ndarray:
+    def by_event(self, trial: Trial) -> np.ndarray:
         """The shift by event visit and visit."""
         count = len(trial.visits)
         if isinstance(self.shift, Mapping):
