@@ -39,5 +39,7 @@ from .sensitivity.sweep import sweep as sweep
 from .sensitivity.sweep import tipping_k0 as tipping_k0
 from .sequential.donors import Donors as Donors
 from .sequential.method import Sequential as Sequential
+from .simulation.scenario import Scenario as Scenario
+from .simulation.study import simulate as simulate
 from .storage.load import load as load
 from .version import __version__ as __version__

@@ -228,6 +228,21 @@ def run(plan: Path, /, *, output: Path | None = None, overwrite: bool = False) -
     print(f"{study}\n\nWrote {folder / 'report.html'}, with results.csv and results.json beside it.")
 
 
+@app.command(sort_key=6)
+def doctor() -> None:
+    """List the devices, and check that they give right numbers."""
+    from .doctor import checks, devices
+
+    print(devices(), end="\n\n")
+    failed = False
+    for what, difference, most in checks():
+        passed = difference <= most
+        failed |= not passed
+        print(f"{'ok' if passed else 'FAILED':7}{what}: off by {difference:.1e}, of {most:.1e} allowed")
+    if failed:
+        raise pmm.PmmError("This device gives wrong numbers. Update JAX and its driver, or set JAX_PLATFORMS=cpu.")
+
+
 def main() -> None:
     warnings.formatwarning = lambda message, *_, **__: f"Warning: {message}\n"
     try:

@@ -12,6 +12,7 @@ CATEGORIES = 30  # of an outcome
 FORMULA_LENGTH = 5_000
 MODEL_COLUMNS = 2_000
 IMPUTATIONS = 10_000_000
+TRIALS = 1_000_000  # simulated in one call
 HELD_BYTES = 4 * 2**30  # of the draws, or of one table in memory
 
 

@@ -98,7 +98,7 @@ def heatmap(surface: AnySurface, xs: Any, ys: Any, ax: Axes | None = None) -> An
     axes = [np.linspace(axis[0], axis[1], 101) if len(axis) == 2 else axis for axis in axes]
     ax, p = _axes(ax, 5.2), surface.grid(*axes).p
     levels = [0, alpha / 50, alpha / 5, alpha, *(alpha + (1 - alpha) * np.array([1 / 19, 3 / 19])), 1]
-    colours = {"cmap": ListedColormap(BANDS), "norm": BoundaryNorm(levels, len(BANDS))}
+    colours: Any = {"cmap": ListedColormap(BANDS), "norm": BoundaryNorm(levels, len(BANDS))}
     bands = ax.contourf(*axes, np.clip(p.T, 1e-300, 1), levels, **colours)
     ax.figure.colorbar(bands, ax=ax, label="p-value", format="%.3g")
     for _, curve in boundary.groupby("branch"):

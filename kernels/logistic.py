@@ -70,7 +70,7 @@ def ordinal(theta: Array, z: Array, y: Array, w: Array, top: Any = None) -> Deri
 def newton(derivatives: Callable[[Array], Derivatives], start: Float[Array, " D"], tolerance: float = 0) -> Mode:
     """Maximise a concave function, halving steps that go down. Under separation the steps never shrink."""
     eps = jnp.finfo(start.dtype).eps
-    tolerance = jnp.maximum(tolerance, eps**0.5)
+    tolerance = max(tolerance, float(eps) ** 0.5)
 
     def advance(state: tuple[Any, ...]) -> tuple[Any, ...]:
         count, theta, value, step, length, root = state

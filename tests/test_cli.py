@@ -46,3 +46,10 @@ def test_demo_runs_outside_the_checkout(tmp_path):
     done = subprocess.run([sys.executable, "-m", "jaxpmm", "demo"], cwd=tmp_path, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
     assert "M = 10,000" in done.stdout
+
+
+def test_doctor_passes_here_and_fails_on_wrong_numbers(monkeypatch):
+    assert run("doctor").count("\nok ") == 4
+    monkeypatch.setattr("jaxpmm.doctor.stdtr", lambda df, t: 0.4)
+    with pytest.raises(SystemExit, match="wrong numbers"):
+        run("doctor")

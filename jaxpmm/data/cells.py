@@ -68,7 +68,7 @@ class Text:
 
     def unclear(self, value: str | None, why: str) -> DataError:
         row = self.column.index[
-            np.argmax(self.codes == [(v or "").replace("\u2212", "-") for v in self.values].index(value))
+            np.argmax(self.codes == [(v or "").replace("\u2212", "-") for v in self.values].index(value or ""))
         ]
         return DataError(
             f"{show(value)} in column {show(self.column.name)}, row {row}, {why}. Say which mark is the decimal one, "

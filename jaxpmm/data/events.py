@@ -52,7 +52,7 @@ def from_table(
     twice = np.flatnonzero(np.bincount(rows, minlength=len(subjects)) > 1)
     if twice.size:
         raise DataError(
-            f"The events table lists subject {listing(subjects[i] for i in twice)} more than once. "
+            f"The events table lists subject {listing(subjects[i] for i in twice.tolist())} more than once. "
             "Keep one row per subject: the first visit affected."
         )
     visit = np.full(len(subjects), len(visits))

@@ -68,15 +68,15 @@ class JointImputer(Imputer):
             reference,
             *(jnp.sum(x, 1, keepdims=True) for x in (own * last, reference * last, own * baseline)),
         ]
-        mean = sum(loading * x for loading, x in zip(self.loadings, means))
+        mean: Any = sum(loading * x for loading, x in zip(self.loadings, means))
         pairs = take(parameters.root, self.sources[0]), take(parameters.root, self.sources[1])
         roots = jax.vmap(splice)(*pairs, self.sources[2])
         for custom in self.custom:
             drawn = {name: getattr(custom.centre, name) + custom.scale * x for name, x in zip(MEANS, means)}
             wanted = _user_mean(custom.strategy, custom.centre._replace(**drawn))
             mean = jnp.where(custom.subjects[:, None], (wanted - custom.mean) / custom.scale, mean)
-            lowers = [custom.scale * jnp.linalg.inv(root) for root in pairs]
-            given = jax.vmap(custom.strategy.covariance_matrix)(*(x @ x.mT for x in lowers), custom.source_after)
+            a, b = (custom.scale * jnp.linalg.inv(root) for root in pairs)
+            given = jax.vmap(custom.strategy.covariance_matrix)(a @ a.mT, b @ b.mT, custom.source_after)
             if given is not None:
                 roots = jnp.where(custom.sources[:, None, None], inverse_root(given / custom.scale**2), roots)
         return mean, roots

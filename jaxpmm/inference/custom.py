@@ -96,8 +96,8 @@ def custom(
     visits = chosen_visits(imputed.trial, visit)
     columns = visits if visit is None or isinstance(visit, list | tuple) else visits[0]
     estimates, errors, own_df = (_on_arrays if vmap else _on_frames)(imputed, function, moves, columns)
-    spread = (None, errors) if np.ndim(errors[0]) == 2 else (errors, None)
-    names, q, variances, covariances = gathered(estimates, *spread, names)
+    se, covariances = (None, errors) if np.ndim(errors[0]) == 2 else (errors, None)
+    names, q, variances, covariances = gathered(estimates, se, covariances, names)
     complete_df = own_df if complete_df is None else complete_df
     check_complete_df(complete_df)
     rule = rule_for(imputed, complete_df, df)

@@ -30,8 +30,10 @@ class ProbabilityImputer(Imputer):
     bound: Any
 
     def __call__(self, parameters: Any, bits: jax.Array, move: Move) -> jax.Array:
-        given = self.normal.missing, *self.normal.distribution(parameters)
-        mean, slope = jax.linearize(lambda noise: complete(*given, noise, move), jnp.zeros_like(self.bound))
+        missing, (means, roots) = self.normal.missing, self.normal.distribution(parameters)
+        mean, slope = jax.linearize(
+            lambda noise: complete(missing, means, roots, noise, move), jnp.zeros_like(self.bound)
+        )
         sd = jnp.sqrt(jnp.sum(jax.vmap(slope)(self.by_visit) ** 2, 0))
         return jnp.where(sd > 0, ndtr((self.bound - self.sign * mean) / sd), self.sign * mean <= self.bound)
 

@@ -44,7 +44,7 @@ def carried(trial: Trial, rule: str | Mapping[Any, str]) -> np.ndarray:
         to_baseline |= after & (_rule(name, ("LOCF", "BOCF")) == "BOCF")
     y = np.where(to_baseline, np.nan, pd.DataFrame(trial.y).ffill(axis=1))
     if np.isnan(y).any():
-        purpose = f"Carrying the baseline forward for subject {trial.named(np.isnan(y).any(1))}"
+        purpose = f"Carrying the baseline forward for subject {trial.named(np.isnan(y).sum(1) > 0)}"
         y = np.where(np.isnan(y), 0 if trial.is_change(purpose) else trial.complete_baseline(purpose)[:, None], y)
     return y
 

@@ -109,6 +109,6 @@ def deltas(value: Any, folder: Path, default_shift: float = 0.0) -> list[Any]:
         if "table" in table:
             delta = Delta.from_table(file_in(folder, table["table"]), **options)
         else:
-            delta = Delta(**({} if "scale" in table else {"shift": default_shift}) | options)
+            delta = Delta(options.pop("shift", 0.0 if "scale" in table else default_shift), **options)
         found.append(VaryingDelta(delta, file_in(folder, table["values"])) if "values" in table else delta)
     return found

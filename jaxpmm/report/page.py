@@ -61,7 +61,7 @@ def _tipping(name: str, found: "Tipping") -> dict[str, Any]:
     axes = [np.linspace(*ends, 101 if exact else 9) for ends in found.ranges]
     pictures = [_picture(plots.tipping(surface, axes[-1], np.eye(len(axes))[-1]), "The estimate against one delta.")]
     if len(axes) == 2:
-        pictures.append(_picture(plots.heatmap(surface, *axes), "The p-value over both deltas."))
+        pictures.append(_picture(plots.heatmap(surface, axes[0], axes[1]), "The p-value over both deltas."))
     return {
         "name": name,
         "target": surface.about.target,

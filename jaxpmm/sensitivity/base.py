@@ -204,7 +204,7 @@ class AnySurface(eqx.Module):
         branch = 0
         for conclusion in [first, first._replace(side=-first.side)][: 1 + criterion.either_side]:
             slack = self.slack(conclusion, points).reshape(len(axes[0]), -1)
-            for line in contour_generator(*axes, slack.T).lines(0.0):
+            for line in contour_generator(axes[0], axes[1], slack.T).lines(0.0):
                 branch, side = branch + 1, "above" if conclusion.side > 0 else "below"
                 rows += [(branch, side, x, y) for x, y in self.polish(conclusion, np.asarray(line))]
         return pd.DataFrame(rows, columns=["branch", "side", *self.names])

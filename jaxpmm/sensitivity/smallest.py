@@ -114,7 +114,8 @@ def smallest(
         np.vstack([-root @ root.T @ slope * slack / (slope @ root @ root.T @ slope or 1), found]), (STARTS, len(names))
     )
     width = unit * np.linalg.norm(root, axis=1)
-    problem = Problem(conclusion, unit * root, *np.clip([lower / width, upper / width], -1e9, 1e9), width, slack)
+    low, high = np.clip([lower / width, upper / width], -1e9, 1e9)
+    problem = Problem(conclusion, unit * root, low, high, width, slack)
     solved = surface.run(minimise, problem, np.linalg.solve(unit * root, starts.T).T, norm)
     solved = np.where(np.abs(solved) < 1e-6, 0, solved)
     solved = unit * solved @ root.T

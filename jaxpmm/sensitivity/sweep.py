@@ -55,7 +55,7 @@ def sweep(
     count = grid.size_of(axes) * (len(chosen) + len(decays) * len(k0s))
     limits.check_held(16.0 * count * (len(axes) + 10), f"A sweep of {count:,} rows", "Use surface() and its stream().")
 
-    def surface(strategy: StrategyLike, others: dict[str, Any]) -> AnySurface:
+    def surface(strategy: Any, others: dict[str, Any]) -> AnySurface:
         return build(fits.impute(strategy), listed, others, adjust, arm, visit, delta, analysis, term, options)
 
     def tables() -> Iterator[pd.DataFrame]:

@@ -58,7 +58,7 @@ class LogisticFitter(eqx.Module):
 
     def fit(self, gaps: jax.Array, start: jax.Array | None = None) -> Any:
         y = self.outcomes.filled(gaps)
-        fit = jax.vmap(lambda *one: kernel.fit_logistic(*one, y, self.ordinal))
+        fit = jax.vmap(lambda one, prior, start: kernel.fit_logistic(one, prior, start, y, self.ordinal))
         mode = fit(self.regressions, self.prior, self.start if start is None else start)
         return mode._replace(theta=jnp.where(mode.converged[:, None], mode.theta, jnp.nan))
 

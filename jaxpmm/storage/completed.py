@@ -93,7 +93,7 @@ def _transport(parts: Iterator[pd.DataFrame], path: Path, widths: dict[Any, int]
                     table[name] = ["x" * widths[name], *column.astype("string").fillna("").iloc[1:]]
             version = 5 if max(map(len, names)) <= 8 and max(text, default=0) <= 200 else 8
             labels = [str(name).encode()[:40].decode(errors="ignore") for name in columns]
-            options = {"table_name": "IMPUTED", "column_labels": labels, "file_format_version": version}
+            options: Any = {"table_name": "IMPUTED", "column_labels": labels, "file_format_version": version}
             pyreadstat.write_xport(table.set_axis(names, axis=1), str(scratch), **options)
             size = sum(pyreadstat.read_xport(str(scratch), metadataonly=True)[1].variable_storage_width.values())
             content = scratch.read_bytes()
