@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN = .venv/bin
 
-.PHONY: demo test lint setup
+.PHONY: demo test lint setup validation benchmarks calibration
 
 demo: setup
 	$(BIN)/jaxpmm demo
@@ -16,6 +16,15 @@ lint: setup
 	tree=$$(mktemp -d) && trap 'rm -rf "$$tree" build' EXIT && rm -rf build && \
 	$(BIN)/pip install --quiet --no-deps --target "$$tree" . && cd "$$tree" && \
 	"$(CURDIR)/$(BIN)/mypy" --config-file "$(CURDIR)/pyproject.toml" --cache-dir "$(CURDIR)/.mypy_cache" jaxpmm
+
+validation: setup
+	$(BIN)/python -m tests.validation
+
+benchmarks: setup
+	$(BIN)/python -m benchmarks.speed --write
+
+calibration: setup
+	$(BIN)/python -m benchmarks.calibration
 
 setup: .venv/installed
 

@@ -91,7 +91,7 @@ class Analysis(eqx.Module):
             for arm in (self.arm, jnp.full(count, self.reference))
         )
         fitted = (seen if type(self.strategy) is MAR else jnp.arange(visits) < event[:, None]) * self.donor[:, None]
-        weights = self.weights(first) if self.kind in ("jackknife", "bootstrap") else None
+        weights: Any = self.weights(first) if self.kind in ("jackknife", "bootstrap") else None
         v = self.regressions(second, jnp.hstack([x, y]), fitted, weights)
         carried, added = self.shifts[:, self.arm, event]
 

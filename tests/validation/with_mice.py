@@ -1,0 +1,84 @@
+"""Comparisons that run R's mice."""
+
+import json
+import shutil
+import subprocess
+import tempfile
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import jaxpmm as pmm
+from tests.support import shared
+from tests.validation.comparisons import Row
+
+M = 300
+
+
+def monotone(outcome):
+    """The antidepressant trial, cut at each subject's first missing outcome, as a row per subject."""
+    data = shared.antidepressant().table
+    data = data.assign(RESPONSE=1.0 * (data.CHANGE <= -data.BASVAL / 2), BANDS=np.clip(data.PGIIMP, 2, 4))
+    y = data.pivot(index="PATIENT", columns="VISIT", values=outcome)
+    people = data.groupby("PATIENT").first()
+    start = pd.DataFrame({"arm": 1 * (people.THERAPY == "DRUG"), "base": people.BASVAL})
+    return start.join(y.where(y.notna().cummin(axis=1)).add_prefix("y"))
+
+
+def run_mice(wide, method, m):
+    if (
+        not shutil.which("Rscript")
+        or subprocess.run(["Rscript", "-e", "library(mice)"], capture_output=True).returncode
+    ):
+        pytest.skip("R with mice is not installed")
+    with tempfile.NamedTemporaryFile(suffix=".csv") as file:
+        wide.to_csv(file.name, index=False)
+        command = ["Rscript", Path(__file__).with_name("mice.R"), file.name, method, str(m)]
+        found = json.loads(subprocess.run(command, capture_output=True, text=True, check=True).stdout)
+    each = np.reshape(found["each"], (m, -1))
+    return found, pmm.pool(each[:, :3], covariances=each[:, 3:].reshape(m, 3, 3), complete_df=len(wide) - 3)
+
+
+def imputation():
+    """Sequential regression against mice
+
+    The antidepressant trial made monotone, and the last visit's ANCOVA. mice makes 300 imputations and jaxpmm 5,000; the
+    tolerance is four Monte Carlo errors of the difference. RESPONSE is a fall in HAMD17 of half or more, and BANDS is
+    PGIIMP in three bands. mice does not draw the coefficients of its ordinal and nominal models, so its standard errors
+    there are too small and are not compared.
+    """
+    for outcome, family, method in [
+        ("CHANGE", "normal", "norm"),
+        ("CHANGE", "pmm", "pmm"),
+        ("RESPONSE", "binary", "logreg"),
+        ("PGIIMP", "ordinal", "polr"),
+        ("BANDS", "nominal", "polyreg"),
+    ]:
+        wide = monotone(outcome)
+        trial = pmm.Trial.from_wide(wide, outcomes=list(wide)[2:], arm="arm", reference=0, baseline="base")
+        ours, theirs = (
+            pmm.analyze(trial, method=pmm.Sequential(5000, family=family)).contrast(),
+            run_mice(wide, method, M)[1],
+        )
+        for name in ("estimate", "se")[: 1 if method.startswith("pol") else 2]:
+            error = np.hypot(ours[f"mc_{name}"], theirs.table[f"mc_{name}"][1])
+            yield Row(f"{outcome}, {family}: {name}", ours[name], theirs.table[name][1], 4 * error)
+
+
+def pooling():
+    """Pooling against mice
+
+    `pool` on the regressions of ten imputations by mice, and the joint test against R's mitml where it is installed.
+    """
+    theirs, ours = run_mice(monotone("CHANGE"), "norm", 10)
+    table = ours.table.assign(variance=ours.table.se**2)
+    for name in ("estimate", "variance", "df", "fmi"):
+        yield Row(name, table[name][1], theirs[name][1], 1e-9)
+    test = ours.joint_test(["parameter 2", "parameter 3"])
+    for name, value in zip(("statistic", "df2", "p"), theirs["joint"]):
+        yield Row(f"joint test: {name}", getattr(test, name), value, 1e-8 * value)
+
+
+ALL = [imputation, pooling]
