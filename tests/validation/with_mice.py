@@ -44,10 +44,10 @@ def run_mice(wide, method, m):
 def imputation():
     """Sequential regression against mice
 
-    The antidepressant trial made monotone, and the last visit's ANCOVA. mice makes 300 imputations and jaxpmm 5,000; the
-    tolerance is four Monte Carlo errors of the difference. RESPONSE is a fall in HAMD17 of half or more, and BANDS is
-    PGIIMP in three bands. mice does not draw the coefficients of its ordinal and nominal models, so its standard errors
-    there are too small and are not compared.
+    The last visit's ANCOVA of the antidepressant trial, made monotone. mice makes 300 imputations and jaxpmm 5,000,
+    and the tolerance is four Monte Carlo errors of the difference. RESPONSE is a fall in HAMD17 of half or more, and
+    BANDS is PGIIMP in three bands. mice does not draw the coefficients of its ordinal and nominal models, so for those
+    two rows jaxpmm's are held at their means.
     """
     for outcome, family, method in [
         ("CHANGE", "normal", "norm"),
@@ -58,11 +58,11 @@ def imputation():
     ]:
         wide = monotone(outcome)
         trial = pmm.Trial.from_wide(wide, outcomes=list(wide)[2:], arm="arm", reference=0, baseline="base")
-        ours, theirs = (
-            pmm.analyze(trial, method=pmm.Sequential(5000, family=family)).contrast(),
-            run_mice(wide, method, M)[1],
-        )
-        for name in ("estimate", "se")[: 1 if method.startswith("pol") else 2]:
+        draws = pmm.fit(trial, method=pmm.Sequential(5000, family=family))
+        if method.startswith("pol"):
+            draws.parameters.coef[:] = draws.parameters.coef.mean(0)
+        ours, theirs = pmm.ancova(pmm.impute(draws)).contrast(), run_mice(wide, method, M)[1]
+        for name in ("estimate", "se"):
             error = np.hypot(ours[f"mc_{name}"], theirs.table[f"mc_{name}"][1])
             yield Row(f"{outcome}, {family}: {name}", ours[name], theirs.table[name][1], 4 * error)
 
