@@ -1,23 +1,20 @@
 """jit for the hot paths."""
 
+import contextlib
 import functools
-from collections.abc import Callable
-from typing import Any
 
-import jax
-import numpy as np
-
-# XLA's older CPU code generator compiles these programs in half the time, and they run as fast.
-QUICK = {"xla_cpu_use_fusion_emitters": False}
+# XLA's older CPU code generator compiles these programs in half the time, and YNNPACK is slow on short sums.
+QUICK = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_experimental_ynn_fusion_type": ""}
 
 
 @functools.cache
 def _options() -> dict[str, Any]:
-    try:
-        jax.jit(lambda: 0, compiler_options=QUICK).lower().compile()
-    except (jax.errors.JaxRuntimeError, ValueError):  # this XLA has no such option
-        return {}
-    return QUICK
+    """Those that this XLA has."""
+    for options in (QUICK, *({name: value} for name, value in QUICK.items())):
+        with contextlib.suppress(jax.errors.JaxRuntimeError, ValueError):
+            jax.jit(lambda: 0, compiler_options=options).lower().compile()
+            return options
+    return {}
 
 
 def is_array(leaf: Any) -> bool:

@@ -1,4 +1,8 @@
-"""The conditional normal distribution of missing residuals, given U = chol(S)^-1."""
+"""The conditional normal distribution of missing residuals, given U = chol(S)^-1.
+
+These work on B draws at once, with the draws as the last axis. The matrices are tiny, so that is the only axis along
+which a processor can work on many numbers at a time.
+"""
 
 from typing import NamedTuple
 
@@ -7,65 +11,86 @@ import jax.numpy as jnp
 from jaxtyping import Bool, Float, Int
 
 from .arrays import Array
-from .linalg import inverse_root, take
+from .linalg import contract, draw_small, take
+
+
+class GapGroup(NamedTuple):
+    """Subjects with at most w gaps. Their slots are numbered gap by gap."""
+
+    row: Int[Array, " m"]
+    kind: Int[Array, " m"]
+    visit: Int[Array, "w m"]  # -1 for a slot not used
 
 
 class Gaps(NamedTuple):
-    """The cells that are missing before a subject's last observed visit, grouped by pattern."""
+    """The cells that are missing before a subject's last observed visit. A kind is a U and a last visit."""
 
-    source: Int[Array, " p"]  # which U each pattern uses
-    reached: Bool[Array, "p J"]  # visits up to the last observed
-    select: Float[Array, "p J g"]  # column s picks the pattern's gap number s; zero when it has fewer
-    row: Int[Array, " c"]  # each cell's subject
-    slot: Int[Array, " c"]  # each cell's pattern * g + its gap number
-    siblings: Int[Array, "c g"]  # the cells of the same subject
-    index: Int[Array, "n J"]  # each subject and visit's cell; c where it is no gap
+    source: Int[Array, " k"]
+    reached: Bool[Array, "J k"]
+    groups: tuple[GapGroup, ...]
+    slot: Int[Array, "J n"]  # the number of slots where there is no gap
+
+    @property
+    def slots(self) -> int:
+        return sum(group.visit.size for group in self.groups)
+
+    @property
+    def floats(self) -> int:
+        """The working memory of one draw."""
+        return 2 * self.reached.size * len(self.reached) + sum(4 * g.visit.size * len(g.visit) for g in self.groups)
 
 
 def draw_gaps(
-    roots: Float[Array, "S J J"], gaps: Gaps, residual: Float[Array, "n J"], noise: Float[Array, " c"]
-) -> Float[Array, " c"]:
-    """e_g = -P_gg^-1 P_go e_o + chol(P_gg)'^-1 z, where P = U' U over the visits reached.
+    roots: Float[Array, "J J S B"], gaps: Gaps, residual: Float[Array, "J n B"], noise: Float[Array, "slots B"]
+) -> Float[Array, "J n B"]:
+    """e_g = -P_gg^-1 P_go e_o + chol(P_gg)'^-1 z, where P = U' U over the visits reached; zero outside the gaps.
 
     `residual` must be zero in the gaps.
     """
-    root = take(roots, gaps.source) * gaps.reached[:, :, None]
-    columns = root @ gaps.select
-    unused = 1 - gaps.select.sum(1)
-    spread = inverse_root(columns.mT @ columns + unused[:, :, None] * jnp.eye(unused.shape[1], dtype=root.dtype))
-    gain = -(spread.mT @ spread) @ (columns.mT @ root)
-    mean = jnp.sum(take(gain.reshape(-1, gain.shape[2]), gaps.slot) * take(residual, gaps.row), 1)
-    return mean + jnp.sum(take(spread.mT.reshape(-1, spread.shape[2]), gaps.slot) * take(noise, gaps.siblings), 1)
+    visits, kinds = gaps.reached.shape
+    root = take(roots, gaps.source, 2) * gaps.reached[:, None, :, None]
+    precision, drawn = contract(root[:, :, None], root[:, None]).reshape(visits, visits * kinds, -1), []
+    for row, kind, visit in gaps.groups:
+        used, column = visit >= 0, jnp.maximum(visit, 0) * kinds + kind
+        pull = contract(take(precision, column, 1), take(residual, row, 1)[:, None])
+        block = take(precision.reshape(-1, noise.shape[1]), jnp.maximum(visit, 0)[:, None] * visits * kinds + column)
+        block = jnp.where(
+            (used[:, None] & used)[..., None], block, jnp.eye(len(visit), dtype=root.dtype)[..., None, None]
+        )
+        z, noise = noise[: visit.size].reshape(pull.shape), noise[visit.size :]
+        drawn.append(draw_small(block, -pull, z).reshape(visit.size, -1))
+    return spread_cells(jnp.concatenate(drawn), gaps.slot)
 
 
-def spread_cells(values: Float[Array, " c"], index: Int[Array, "*shape"]) -> Float[Array, "*shape"]:
+def spread_cells(values: Float[Array, "c *batch"], index: Int[Array, "*shape"]) -> Float[Array, "..."]:
     """values[index], with zero where the index is c."""
-    return take(jnp.concatenate([values, jnp.zeros(1, values.dtype)]), index)
+    return take(jnp.concatenate([values, jnp.zeros((1, *values.shape[1:]), values.dtype)]), index)
 
 
 def draw_tails(
-    roots: Float[Array, "S J J"],
+    roots: Float[Array, "J J S B"],
     source: Int[Array, " n"],
-    tail: Bool[Array, "n J"],
-    residual: Float[Array, "n J"],
-    noise: Float[Array, "n J"],
-    adjust: tuple[Float[Array, "n J"], Float[Array, "n J"]] | None = None,
-) -> Float[Array, "n J"]:
-    """Forward substitution after drop-out: e_j = (z_j - sum_{k<j} U_jk e_k) / U_jj.
+    tail: Bool[Array, "J n"],
+    residual: Float[Array, "J n B"],
+    noise: Float[Array, "J n B"],
+    slope: Float[Array, "J n #B"],
+    intercept: Float[Array, "J n #B"],
+) -> Float[Array, "J n B"]:
+    """Forward substitution after drop-out: e_j = slope_j (z_j - sum_{k<j} U_jk e_k) / U_jj + intercept_j.
 
-    `residual` must be zero in the tails. With `adjust` = (a, b), e_j becomes a_j e_j + b_j before the next visit.
+    `residual` must be zero in the tails.
     """
 
-    def visit(e: Array, j: Array) -> tuple[Array, None]:
-        row = take(roots[:, j], source)
-        value = (noise[:, j] - jnp.sum(row * e, 1)) / row[:, j]
-        if adjust is not None:
-            value = adjust[0][:, j] * value + adjust[1][:, j]
-        return jnp.where(tail & (jnp.arange(e.shape[1]) == j), value[:, None], e), None
+    def visit(j: int, e: Array) -> Array:
+        row, sd = roots[j], 1 / roots[j, j]
+        if roots.shape[2] > 1:
+            row, sd = take(row, source, 1), take(sd, source)
+        value = slope[j] * (noise[j] - contract(row, e)) * sd + intercept[j]
+        return jax.lax.dynamic_update_index_in_dim(e, jnp.where(tail[j][:, None], value, e[j]), j, 0)
 
-    return jax.lax.scan(visit, residual, jnp.arange(residual.shape[1]))[0]
+    return jax.lax.fori_loop(0, len(residual), visit, residual)
 
 
-def splice(own: Float[Array, "J J"], reference: Float[Array, "J J"], rows: Int[Array, ""]) -> Float[Array, "J J"]:
+def splice(own: Float[Array, "J J S B"], reference: Float[Array, "J J S B"], rows: Int[Array, " S"]) -> Array:
     """U of Carpenter, Roger and Kenward's covariance: the first `rows` regressions own, the rest the reference's."""
-    return jnp.where(jnp.arange(own.shape[0])[:, None] < rows, own, reference)
+    return jnp.where(jnp.arange(len(own))[:, None, None, None] < rows[:, None], own, reference)

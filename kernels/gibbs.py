@@ -5,22 +5,21 @@ Only intermittent gaps are augmented. Data that are then monotone enter through 
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
-from jaxtyping import Float, Int, PRNGKeyArray
+import numpy as np
+from jaxtyping import Float, Int
 
 from .arrays import Array
-from .conditional import Gaps, draw_gaps, spread_cells
-from .likelihood import residual_map
-from .linalg import cholesky, restrict, solve_lower, take
-from .random import chi_square, normal
+from .conditional import Gaps, draw_gaps
+from .linalg import cholesky, contract, draw_small, solve_lower, take
+from .random import Bits, chi_square, normal
 
 
 class GapData(NamedTuple):
     gaps: Gaps
     rows: Float[Array, "n K+J"]  # (w_i, y_i) of the subjects with gaps, zero where missing
-    visit: Int[Array, " c"]
-    segment: Int[Array, " c"]  # each cell's (group, last visit, visit), flattened; out of range for padding
+    member: Int[Array, "J c"]  # the subjects with a gap at each visit
+    reaches: Float[Array, "J G*J c"]  # whether they are in each group and reach each visit; zero for padding
 
 
 class Monotone(NamedTuple):
@@ -36,49 +35,61 @@ class Parameters(NamedTuple):
     root: Float[Array, "*draws G J J"]  # U = chol(S)^-1
 
 
-def augment(data: Monotone, gap_data: GapData, state: Parameters, noise: Float[Array, " c"]) -> Array:
-    """The cross-products with the gaps drawn from their conditional normal."""
-    gaps, rows, visit, segment = gap_data
+def augment(data: Monotone, gap_data: GapData, state: Parameters, noise: Float[Array, "slots B"]) -> Array:
+    """The outcomes' rows of each chain's cross-products, with the gaps drawn from their conditional normal."""
+    gaps, rows, member, reaches = gap_data
     groups, visits, width, _ = data.cross.shape
-    k = width - visits
-    mean = rows[:, :k] @ (data.basis @ state.coef)
-    residual = jnp.where(gaps.index < noise.size, 0, rows[:, k:] - mean)
-    values = take(mean.ravel(), gaps.row * visits + visit) + draw_gaps(state.root, gaps, residual, noise)
+    k, columns, is_gap = width - visits, rows.T[..., None], (gaps.slot < gaps.slots)[..., None]
+    mean = contract(columns[:k, None], (data.basis @ state.coef.T)[:, :, None])
+    drawn = draw_gaps(state.root.transpose(2, 3, 1, 0), gaps, jnp.where(is_gap, 0, columns[k:] - mean), noise)
+    x = jnp.where(is_gap, mean + drawn, 0)
     # (z + x)(z + x)' - z z' = D + D' with D = x (z + x/2)', and x is zero outside the gaps.
-    halfway = rows + jnp.pad(spread_cells(values, gaps.index) / 2, ((0, 0), (k, 0)))
-    change = jax.ops.segment_sum(values[:, None] * take(halfway, gaps.row), segment, groups * visits * visits)
-    reaches = jnp.triu(jnp.ones((visits, visits), values.dtype))
-    change = jnp.einsum("jl,glvd->gjvd", reaches, change.reshape(groups, visits, visits, width))
-    change = jnp.pad(change, ((0, 0), (0, 0), (k, 0), (0, 0)))
-    return data.cross + change + change.mT
+    halfway = (columns + jnp.pad(x / 2, ((k, 0), (0, 0), (0, 0)))).swapaxes(0, 1)
+    own = take(x.reshape(-1, x.shape[2]), member + len(rows) * jnp.arange(visits)[:, None])
+    change = reaches @ (own[:, :, None] * take(halfway, member)).reshape(*member.shape, -1)
+    change = change.reshape(visits, groups, visits, width, -1).transpose(0, 3, 1, 2, 4)
+    return _outcome_rows(data) + change + jnp.pad(change[:, k:].swapaxes(0, 1), ((0, 0), (k, 0), *[(0, 0)] * 3))
 
 
-def draw_root(data: Monotone, cross: Array, coef: Array, noise: Array, chi2: Array) -> Float[Array, "G J J"]:
-    """Row j of U is (z_1, ..., z_{j-1}, sqrt(chi2_j)) L_j^-1, where L_j L_j' = prior scale + residual cross-product."""
-    t = residual_map(data.basis, coef)
-    leading = jnp.tril(jnp.ones(noise.shape[1:], bool))
-    scatter = restrict(jnp.einsum("da,gjde,eb->gjab", t, cross, t) + data.prior_scale[:, None], leading)
-    z = jnp.tril(noise, -1) + jnp.sqrt(chi2)[:, :, None] * jnp.eye(noise.shape[1], dtype=noise.dtype)
-    return solve_lower(cholesky(scatter), z, transpose=True)
+def _outcome_rows(data: Monotone) -> Float[Array, "J K+J G J 1"]:
+    return data.cross[:, :, len(data.basis) :].transpose(2, 3, 0, 1)[..., None]
 
 
-def draw_coef(data: Monotone, cross: Array, root: Array, noise: Float[Array, " P"]) -> Float[Array, " P"]:
+def draw_root(data: Monotone, cross: Array, coef: Array, noise: Array, chi2: Array) -> Float[Array, "J G J B"]:
+    """Row j of U is (z_1, ..., z_{j-1}, sqrt(chi2_j)) L_j^-1, where L_j L_j' = prior scale + residual cross-product.
+
+    The result has U's columns first.
+    """
+    k, visits, _ = data.basis.shape
+    mean, features = (data.basis @ coef)[:, :, None, None], data.cross[:, :, :k, :k].transpose(2, 3, 0, 1)[..., None]
+    half = cross[:, :k].swapaxes(0, 1) - contract(features[:, :, None], mean[:, None]) / 2
+    mixed = contract(mean[:, :, None], half[:, None])
+    scatter = cross[:, k:] - mixed - mixed.swapaxes(0, 1) + data.prior_scale.transpose(1, 2, 0)[..., None, None]
+    column, row = np.arange(visits)[:, None, None, None], np.arange(visits)[:, None]
+    scatter = jnp.where(
+        (column <= row)[:, None] & (column <= row), scatter, np.eye(visits, dtype=bool)[..., None, None, None]
+    )
+    return draw_small(scatter, None, jnp.where(column == row, jnp.sqrt(chi2), noise * (column < row)))
+
+
+def draw_coef(data: Monotone, cross: Array, root: Array, noise: Float[Array, "P B"]) -> Float[Array, "P B"]:
     """b ~ N((X' V X)^-1 X' V y, (X' V X)^-1): row j of U whitens visit j of everyone who reaches it."""
-    k = data.basis.shape[0]
-    design = jnp.einsum("gja,kax->gjkx", root, data.basis)
-    precision = jnp.einsum("gjkx,gjky->xy", design, jnp.einsum("gjkl,gjlx->gjkx", data.cross[..., :k, :k], design))
-    score = jnp.einsum("gjkx,gjk->x", design, jnp.sum(cross[..., :k, k:] * root[:, :, None, :], -1))
-    lower = cholesky(precision)
-    return solve_lower(lower, solve_lower(lower, score) + noise, transpose=True)
+    k, visits, terms = data.basis.shape
+    basis, rows = data.basis.reshape(-1, terms), root.reshape(visits, -1, root.shape[3]).swapaxes(0, 1)
+    inner = jnp.tensordot(data.cross[:, :, :k, :k].reshape(-1, k, k), rows[:, :, None] * rows[:, None], (0, 0))
+    half = jnp.tensordot(inner.transpose(4, 0, 2, 1, 3).reshape(-1, len(basis), len(basis)), basis, 1)
+    lower = cholesky(jnp.tensordot(half, basis, (1, 0)))
+    whitened = contract(cross[:, :k], root[:, None]).reshape(k, *rows[:, 0].shape).swapaxes(0, 1)
+    score = contract(whitened[:, :, None], rows[:, None]).reshape(len(basis), -1).T @ basis
+    return solve_lower(lower, solve_lower(lower, score) + noise.T, transpose=True).T
 
 
-def sweep(key: PRNGKeyArray, data: Monotone, state: Parameters) -> Parameters:
-    """Gaps given (b, U), then U given b, then b given U."""
-    normal_key, chi_key = jax.random.split(key)
-    terms, fixed = state.coef.size, state.coef.size + state.root.size
-    cells = 0 if data.gap_data is None else data.gap_data.visit.size
-    z = normal(normal_key, fixed + cells, state.coef.dtype)
-    cross = data.cross if data.gap_data is None else augment(data, data.gap_data, state, z[fixed:])
-    chi2 = chi_square(chi_key, data.df)
-    root = draw_root(data, cross, state.coef, z[terms:fixed].reshape(state.root.shape), chi2)
-    return Parameters(draw_coef(data, cross, root, z[:terms]), root)
+def sweep(bits: Bits, data: Monotone, state: Parameters) -> Parameters:
+    """For each of B chains: the gaps given (b, U), then U given b, then b given U."""
+    (chains, terms), (groups, visits), gap_data = state.coef.shape, data.df.shape, data.gap_data
+    fixed = terms + groups * visits**2
+    z = normal(bits, fixed + (0 if gap_data is None else gap_data.gaps.slots), state.coef.dtype)
+    cross = _outcome_rows(data) if gap_data is None else augment(data, gap_data, state, z[fixed:])
+    noise = z[terms:fixed].reshape(visits, groups, visits, chains)
+    root = draw_root(data, cross, state.coef.T, noise, chi_square(bits, data.df))
+    return Parameters(draw_coef(data, cross, root, z[:terms]).T, root.transpose(3, 1, 2, 0))

@@ -1,4 +1,4 @@
-"""One imputation from the multivariate normal model, for the subjects who have a missing outcome."""
+"""B imputations from the multivariate normal model, for the n subjects who have a missing outcome."""
 
 from typing import NamedTuple
 
@@ -11,17 +11,17 @@ from .linalg import take
 
 # How deltas move each cell: first those that carry into later visits, then those that do not. The rows are
 # (factor - 1, shift) for a continuous outcome, and a shift in log odds for each level of a categorical one.
-Move = Float[Array, "2 rows C"]
+Move = Float[Array, "2 rows C *#B"]
 
 
 class Missing(NamedTuple):
-    residual: Float[Array, "n J"]  # the outcome less a fixed centre; zero where missing
-    index: Int[Array, "n J"]  # each cell's number, or C where observed
+    residual: Float[Array, "J n"]  # the outcome less a fixed centre; zero where missing
+    index: Int[Array, "J n"]  # each cell's number, or C where observed
     position: Int[Array, " C"]  # each cell's place in the flattened grid
-    tail: Bool[Array, "n J"]  # after the last observed visit
+    tail: Bool[Array, "J n"]  # after the last observed visit
     source: Int[Array, " n"]  # which U each subject uses
     gaps: Gaps | None
-    gap_cell: Int[Array, " c"] | None
+    gap_cell: Int[Array, " slots"] | None
 
 
 def moved(values: Array, move: Float[Array, "2 *cells"]) -> Array:
@@ -29,16 +29,19 @@ def moved(values: Array, move: Float[Array, "2 *cells"]) -> Array:
 
 
 def complete(
-    missing: Missing, mean: Float[Array, "n J"], roots: Float[Array, "S J J"], noise: Float[Array, " C"], move: Move
-) -> Float[Array, " C"]:
+    missing: Missing,
+    mean: Float[Array, "J n B"],
+    roots: Float[Array, "J J S B"],
+    noise: Float[Array, "C B"],
+    move: Move,
+) -> Float[Array, "C B"]:
     """The missing cells given the observed: the gaps together, and then the visits after drop-out one by one."""
-    residual = jnp.where(missing.index < noise.size, 0, missing.residual - mean)
+    residual = jnp.where((missing.index < len(noise))[..., None], 0, missing.residual[..., None] - mean)
     factor, shift = (spread_cells(row, missing.index) for row in move[0])
     slope, intercept = 1 + factor, factor * mean + shift
-    if missing.gaps is not None and missing.gap_cell is not None:
+    if missing.gaps is not None:
         drawn = draw_gaps(roots, missing.gaps, residual, take(noise, missing.gap_cell))
-        is_gap = missing.gaps.index < drawn.size
-        residual = jnp.where(is_gap, slope * spread_cells(drawn, missing.gaps.index) + intercept, residual)
-    noise = spread_cells(noise, missing.index)
-    residual = draw_tails(roots, missing.source, missing.tail, residual, noise, (slope, intercept))
-    return moved(take((mean + residual).ravel(), missing.position), move[1])
+        residual = jnp.where((missing.gaps.slot < missing.gaps.slots)[..., None], slope * drawn + intercept, residual)
+    noise = take(noise, jnp.minimum(missing.index, len(noise) - 1))
+    residual = draw_tails(roots, missing.source, missing.tail, residual, noise, slope, intercept)
+    return moved(take((mean + residual).reshape(-1, mean.shape[2]), missing.position), move[1])

@@ -1,10 +1,18 @@
-"""Linear algebra on the small matrices of one draw."""
+"""Linear algebra on the small matrices of one draw.
+
+In one program, let each large batch of factorisations or solves depend on the one before. jaxlib 0.10 makes each wait on
+the CPU's thread pool, so two that run at once can block a machine with two cores for good.
+"""
+
+import functools
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Bool, Float
 
 from .arrays import Array
+
+SHORT_SUM, SMALL_MATRIX = 12, 4
 
 
 def cholesky(a: Float[Array, "*batch n n"]) -> Float[Array, "*batch n n"]:
@@ -29,11 +37,42 @@ def inverse_root(a: Float[Array, "*batch n n"]) -> Float[Array, "*batch n n"]:
     return jax.lax.linalg.triangular_solve(cholesky(a), eye, left_side=True, lower=True)
 
 
+def after(earlier: Array, a: Array) -> Array:
+    """a, once `earlier` is known; NaN if that is not finite."""
+    return jnp.where(jnp.isfinite(earlier).all(), a, jnp.nan)
+
+
 def restrict(a: Float[Array, "*batch n n"], keep: Bool[Array, "*batch n"]) -> Float[Array, "*batch n n"]:
     """a with the identity in the rows and columns not kept: a submatrix that has the full shape."""
     return jnp.where(keep[..., :, None] & keep[..., None, :], a, jnp.eye(a.shape[-1], dtype=a.dtype))
 
 
-def take(a: Array, index: Array) -> Array:
-    """a[index] for indices known to be in range, which spares the checks."""
-    return a.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+def take(a: Array, index: Array, axis: int = 0) -> Array:
+    """a[index] along one axis, for indices known to be in range, which spares the checks."""
+    return a.at[(slice(None),) * axis + (index,)].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def contract(a: Float[Array, "n *#shape"], b: Float[Array, "n *#shape"]) -> Float[Array, "*shape"]:
+    """sum_k a[k] b[k]. A short sum is written out, which makes it one vector loop."""
+    if len(a) > SHORT_SUM:
+        return jnp.einsum("k...,k...->...", a, b)
+    return functools.reduce(jnp.add, [x * y for x, y in zip(a, b)])
+
+
+def draw_small(a: Float[Array, "n n *batch"], b: Array | None, z: Array) -> Float[Array, "n *batch"]:
+    """L'^-1 (L^-1 b + z) for L L' = a. With standard normal z it is normal with mean a^-1 b and covariance a^-1."""
+    size = len(a)
+    if size > SMALL_MATRIX:
+        lower = cholesky(jnp.moveaxis(a, (0, 1), (-2, -1)))
+        whitened = jnp.moveaxis(z, 0, -1) + (0 if b is None else solve_lower(lower, jnp.moveaxis(b, 0, -1)))
+        return jnp.moveaxis(solve_lower(lower, whitened, transpose=True), -1, 0)
+    # b is factorised as one more row of a, which makes that row L^-1 b.
+    rows = [[a[i, j] for j in range(i + 1)] for i in range(size)] + [[] if b is None else list(b)]
+    for i, row in enumerate(rows):
+        for j in range(len(row)):
+            left = row[j] - sum(row[k] * rows[j][k] for k in range(j))
+            row[j] = jnp.sqrt(left) if i == j else left / rows[j][j]
+    x = rows.pop() or [0] * size
+    for j in reversed(range(size)):
+        x[j] = (x[j] + z[j] - sum(rows[k][j] * x[k] for k in range(j + 1, size))) / rows[j][j]
+    return jnp.stack(x)

@@ -1,39 +1,84 @@
-"""Random variates that JAX's own samplers are too slow for."""
+"""Random variates that JAX's own samplers are too slow for.
+
+They come from Threefry, as JAX's do, but with its rounds unrolled so that a CPU runs them as one vector loop. Draw i
+depends on the key and on i alone, so padding changes nothing. Draws are made in float32, which gives every precision
+the same ones; a normal reaches 6.7 SDs.
+"""
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jax import lax
 from jax.typing import DTypeLike
 from jaxtyping import Float, PRNGKeyArray, UInt32
 
 from .arrays import Array
 
+Bits = UInt32[Array, "*batch 2"]
+NORMAL, SPLIT, CHI_SQUARE = 1, 2, 3  # the first word of the counter; JAX's samplers use 0
 
-def as_key(bits: UInt32[Array, "*batch 2"]) -> PRNGKeyArray:
+
+def as_key(bits: Bits) -> PRNGKeyArray:
     return jax.random.wrap_key_data(bits, impl="threefry2x32")
 
 
-def normal(key: PRNGKeyArray, size: int, dtype: DTypeLike) -> Float[Array, " size"]:
-    """Standard normal draws. Draw i does not depend on `size`, so padding changes nothing."""
-    return jax.random.normal(key, (size,), dtype)
+@jax.jit
+def threefry(bits: Bits, first: Array, second: Array) -> tuple[Array, Array]:
+    """Threefry-2x32 with 20 rounds (Salmon et al. 2011) of the counters, which broadcast against the batch."""
+    keys = [bits[..., 0], bits[..., 1], bits[..., 0] ^ bits[..., 1] ^ np.uint32(0x1BD11BDA)]
+    x, y = jnp.broadcast_arrays(jnp.uint32(first) + keys[0], jnp.uint32(second) + keys[1])
+    for group in range(1, 6):
+        for turn in (13, 15, 26, 6) if group % 2 else (17, 29, 16, 24):
+            x = lax.add(x, y)
+            turned = lax.shift_left(y, np.uint32(turn)), lax.shift_right_logical(y, np.uint32(32 - turn))
+            y = lax.bitwise_xor(x, lax.bitwise_or(*turned))
+        x, y = x + keys[group % 3], y + (keys[(group + 1) % 3] + np.uint32(group))
+    return x, y
 
 
-def chi_square(key: PRNGKeyArray, df: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-    """Exact chi-square draws, with one rejection loop for the whole array.
+def following(bits: Bits) -> Bits:
+    """A new key."""
+    return jnp.stack(threefry(bits, SPLIT, 0), -1)
+
+
+def _uniform(word: Array) -> Array:
+    return (word.astype("float32") + 0.5) * 2.0**-32
+
+
+def _box_muller(x: Array, y: Array) -> tuple[Array, Array]:
+    """The angle is within 45 degrees of an axis that y's last two bits pick, where short series are exact."""
+    radius, angle = jnp.sqrt(-2 * jnp.log(_uniform(x))), (_uniform(y) - 0.5) * (np.pi / 2)
+    s = angle * angle
+    sin = angle * (1 - s / 6 * (1 - s / 20 * (1 - s / 42 * (1 - s / 72))))
+    cos = 1 - s / 2 * (1 - s / 12 * (1 - s / 30 * (1 - s / 56)))
+    radius, swap = jnp.where(y & 1, radius, -radius), (y & 2) > 0
+    return radius * jnp.where(swap, sin, cos), radius * jnp.where(swap, cos, sin)
+
+
+def normal(bits: Bits, size: int, dtype: DTypeLike) -> Float[Array, "size *batch"]:
+    pairs = jnp.arange(-(-size // 2), dtype="uint32").reshape(-1, *[1] * (bits.ndim - 1))
+    return jnp.stack(_box_muller(*threefry(bits, NORMAL, pairs)), 1).reshape(-1, *bits.shape[:-1])[:size].astype(dtype)
+
+
+def chi_square(bits: Bits, df: Float[Array, "*shape"]) -> Float[Array, "..."]:
+    """Exact chi-square draws, with one rejection loop for the whole array. They are independent of `normal`'s.
 
     Marsaglia and Tsang's method draws Gamma(a + 1) for a = df / 2; times u^(1/a) it is Gamma(a).
     """
-    d = df / 2 + 2 / 3
+    df = df.reshape(*df.shape, *[1] * (bits.ndim - 1))
+    d, counter = df / 2 + 2 / 3, jnp.arange(2 * df.size, dtype="uint32").reshape(2, *df.shape)
 
     def propose(state: tuple[int, Array]) -> tuple[int, Array]:
         attempt, value = state
-        tiny = jnp.finfo(df.dtype).tiny
-        u = jax.random.uniform(jax.random.fold_in(key, attempt), (3, *df.shape), df.dtype, minval=tiny)
-        x = jnp.sqrt(2.0) * jax.lax.erf_inv(2 * u[0] - 1)
+        first, second = threefry(bits, attempt, counter)
+        x = _box_muller(first[0], second[0])[0].astype(df.dtype)
+        test, boost = (jnp.log(_uniform(word[1])).astype(df.dtype) for word in (first, second))
         v = (1 + x / jnp.sqrt(9 * d)) ** 3
-        accept = (v > 0) & (jnp.log(u[1]) < x**2 / 2 + d * (1 - v + jnp.log(v)))
-        return attempt + 1, jnp.where((value < 0) & accept, 2 * d * v * u[2] ** (2 / df), value)
+        accept = (v > 0) & (test < x**2 / 2 + d * (1 - v + jnp.log(v)))
+        return attempt + 1, jnp.where((value < 0) & accept, 2 * d * v * jnp.exp(2 * boost / df), value)
 
     def unfinished(state: tuple[int, Array]) -> Array:
         return jnp.any((state[1] < 0) & (df > 0))
 
-    return jax.lax.while_loop(unfinished, propose, (0, jnp.full_like(df, -1)))[1]
+    unset = jnp.full(jnp.broadcast_shapes(df.shape, bits.shape[:-1]), -1, df.dtype)
+    return lax.while_loop(unfinished, propose, (CHI_SQUARE, unset))[1]

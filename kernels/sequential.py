@@ -11,7 +11,7 @@ from . import logistic
 from .arrays import Array
 from .conditional import spread_cells
 from .linalg import cholesky, restrict, solve_lower, take
-from .random import chi_square, normal
+from .random import Bits, chi_square, normal
 
 
 class Regressions(NamedTuple):
@@ -58,11 +58,14 @@ def fit_normal(one: Regressions, fixed: Array, y: Array) -> Float[Array, "P+1 P+
     return cholesky(restrict(total, jnp.diag(total) > 0))
 
 
-def draw_normal(key: PRNGKeyArray, roots: Float[Array, "T P+1 P+1"], df: Float[Array, " T"]) -> tuple[Array, Array]:
+def least_squares(roots: Float[Array, "T P+1 P+1"]) -> Float[Array, "T P"]:
+    return solve_lower(roots[:, :-1, :-1], roots[:, -1, :-1], transpose=True)
+
+
+def draw_normal(bits: Bits, roots: Float[Array, "T P+1 P+1"], df: Float[Array, " T"]) -> tuple[Array, Array]:
     """The SD from RSS / chi2(n - p), and then normal coefficients."""
-    first, second = jax.random.split(key)
-    sd, centre = roots[:, -1, -1] / jnp.sqrt(chi_square(first, df)), roots[:, -1, :-1]
-    noise = normal(second, centre.size, centre.dtype).reshape(centre.shape)
+    sd, centre = roots[:, -1, -1] / jnp.sqrt(chi_square(bits, df)), roots[:, -1, :-1]
+    noise = normal(bits, centre.size, centre.dtype).reshape(centre.shape)
     return solve_lower(roots[:, :-1, :-1], centre + sd[:, None] * noise, transpose=True), sd
 
 
@@ -77,9 +80,9 @@ def fit_logistic(one: Regressions, prior: Prior, start: Array, y: Array, ordinal
     return logistic.newton(derivatives, start, 1e-3)
 
 
-def draw_logistic(key: PRNGKeyArray, mode: logistic.Mode) -> Float[Array, "T D"]:
+def draw_logistic(bits: Bits, mode: logistic.Mode) -> Float[Array, "T D"]:
     """From the normal approximation to the posterior."""
-    noise = normal(key, mode.theta.size, mode.theta.dtype).reshape(mode.theta.shape)
+    noise = normal(bits, mode.theta.size, mode.theta.dtype).reshape(mode.theta.shape)
     return mode.theta + solve_lower(mode.root, noise, transpose=True)
 
 

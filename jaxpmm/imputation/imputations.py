@@ -31,7 +31,7 @@ from .moves import DeltaLike, Moves, resolve
 
 
 class Imputer(eqx.Module):
-    """Makes the missing cells of one imputation, as (value - centre) / scale."""
+    """Makes the missing cells of a batch of imputations, as (value - centre) / scale."""
 
     @abstractmethod
     def __call__(self, parameters: Any, bits: jax.Array, move: Move) -> jax.Array: ...
@@ -45,8 +45,7 @@ class Imputer(eqx.Module):
 @compiled
 def impute_chunk(imputer: Imputer, moves: jax.Array, parameters: Any, bits: jax.Array, amounts: jax.Array) -> jax.Array:
     """`amounts` multiply the moves. Without a batch axis they are the same in every imputation."""
-    move = jnp.tensordot(amounts, moves, 1)
-    return jax.vmap(imputer, (0, 0, 0 if amounts.ndim > 1 else None))(parameters, bits, move)
+    return imputer(parameters, bits, jnp.tensordot(moves, jnp.atleast_2d(amounts), (0, 1)))
 
 
 @dataclass(frozen=True, eq=False, repr=False)

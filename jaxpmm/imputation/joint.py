@@ -11,8 +11,8 @@ from ..errors import SpecificationError, show
 from ..kernels.conditional import splice
 from ..kernels.gibbs import Parameters
 from ..kernels.imputation import Missing, Move, complete
-from ..kernels.linalg import inverse_root, take
-from ..kernels.random import as_key, normal
+from ..kernels.linalg import contract, inverse_root, take
+from ..kernels.random import normal
 from ..models.design import Design
 from ..models.gaps import index_gaps, number_cells, reached
 from ..padding import bucket, classes, pad
@@ -35,6 +35,16 @@ class Custom(NamedTuple):
     source_after: Any
     scale: Any
 
+    def apply(self, means: list[Any], pairs: tuple[Any, Any], mean: Any, roots: Any) -> tuple[Any, Any]:
+        """One draw's means and roots, with this strategy's in place."""
+        drawn = {name: getattr(self.centre, name) + self.scale * x.T for name, x in zip(MEANS, means)}
+        wanted = _user_mean(self.strategy, self.centre._replace(**drawn))
+        a, b = self.scale * jnp.linalg.inv(jnp.moveaxis(jnp.stack(pairs), 3, 1))
+        given = jax.vmap(self.strategy.covariance_matrix)(a @ a.mT, b @ b.mT, self.source_after)
+        if given is not None:
+            roots = jnp.where(self.sources, jnp.moveaxis(inverse_root(given / self.scale**2), 0, 2), roots)
+        return jnp.where(self.subjects, (wanted - self.mean).T / self.scale, mean), roots
+
 
 class JointImputer(Imputer):
     """Built-in strategies are linear in a subject's means, so they arrive as `loadings` and share compiled code."""
@@ -52,33 +62,24 @@ class JointImputer(Imputer):
     def floats(self) -> int:
         """The working memory of one imputation."""
         index, gaps = self.missing.index, self.missing.gaps
-        by_source = 4 * self.sources.shape[1] * index.shape[1] ** 2
-        return 12 * index.size + by_source + (0 if gaps is None else 6 * gaps.select.size)
+        by_source = 4 * self.sources.shape[1] * len(index) ** 2
+        return 12 * index.size + by_source + (0 if gaps is None else gaps.floats)
 
     def __call__(self, parameters: Parameters, bits: jax.Array, move: Move) -> jax.Array:
-        noise = self.noise * normal(as_key(bits), self.missing.position.size, move.dtype)
-        return complete(self.missing, *self.distribution(parameters), noise, move)
+        noise = self.noise * normal(bits, self.missing.position.size, move.dtype)
+        return complete(self.missing, *self.distribution(parameters), noise, move).T
 
     def distribution(self, parameters: Parameters) -> tuple[jax.Array, jax.Array]:
-        """The subjects' means, and the inverse root of each covariance that they use."""
-        own, reference = self.features @ (self.basis @ parameters.coef)
-        last, baseline = self.anchors
-        means = [
-            own,
-            reference,
-            *(jnp.sum(x, 1, keepdims=True) for x in (own * last, reference * last, own * baseline)),
-        ]
-        mean: Any = sum(loading * x for loading, x in zip(self.loadings, means))
-        pairs = take(parameters.root, self.sources[0]), take(parameters.root, self.sources[1])
-        roots = jax.vmap(splice)(*pairs, self.sources[2])
+        """The subjects' means, and the inverse root of each covariance that they use, with the draws last."""
+        coef, root = (self.basis @ parameters.coef.T)[:, :, None], parameters.root.transpose(2, 3, 1, 0)
+        own, reference = (contract(features[:, None, :, None], coef) for features in self.features)
+        last, baseline = self.anchors[..., None]
+        means = [own, reference, *(contract(*pair)[None] for pair in ((own, last), (reference, last), (own, baseline)))]
+        mean: Any = sum(loading[..., None] * x for loading, x in zip(self.loadings, means))
+        pairs = take(root, self.sources[0], 2), take(root, self.sources[1], 2)
+        roots = splice(*pairs, self.sources[2])
         for custom in self.custom:
-            drawn = {name: getattr(custom.centre, name) + custom.scale * x for name, x in zip(MEANS, means)}
-            wanted = _user_mean(custom.strategy, custom.centre._replace(**drawn))
-            mean = jnp.where(custom.subjects[:, None], (wanted - custom.mean) / custom.scale, mean)
-            a, b = (custom.scale * jnp.linalg.inv(root) for root in pairs)
-            given = jax.vmap(custom.strategy.covariance_matrix)(a @ a.mT, b @ b.mT, custom.source_after)
-            if given is not None:
-                roots = jnp.where(custom.sources[:, None, None], inverse_root(given / custom.scale**2), roots)
+            mean, roots = jax.vmap(custom.apply, -1, -1)(means, pairs, mean, roots)
         return mean, roots
 
 
@@ -176,7 +177,9 @@ def build_imputer(
     )
     missing = _missing(observed, np.where(observed, np.nan_to_num(design.y[rows] - mean), 0) / design.scale, source)
     sources = np.vstack([groups, own_rows])[:, first]
-    imputer = JointImputer(design.basis, features, anchors, loadings, sources, missing, np.float64(random), custom)
+    imputer = JointImputer(
+        design.basis, features.mT, anchors.mT, loadings.mT, sources, missing, np.float64(random), custom
+    )
     row, visit = np.nonzero(~observed)
     return imputer, rows[row], visit - design.lead, mean[row, visit]
 
@@ -210,6 +213,9 @@ def _check_finite(trial: Trial, rows: np.ndarray, mean: np.ndarray, observed: np
 def _missing(observed: np.ndarray, residual: np.ndarray, source: np.ndarray) -> Missing:
     cells = bucket(int((~observed).sum()))
     index, tail = number_cells(~observed, cells), ~reached(observed)
-    gaps = index_gaps(observed, source, source)
-    gap_cell = None if gaps is None else pad(index[~observed & ~tail], gaps.row.size)
-    return Missing(residual, index, pad(np.flatnonzero(~observed), cells), tail, source, gaps, gap_cell)
+    gaps, gap_cell = index_gaps(observed, source), None
+    if gaps is not None:
+        gap_cell = np.zeros(gaps.slots, int)
+        gap_cell[gaps.slot.T[~observed & ~tail]] = index[~observed & ~tail]
+    row, visit = np.nonzero(~observed)
+    return Missing(residual.T, index.T, pad(visit * len(observed) + row, cells), tail.T, source, gaps, gap_cell)

@@ -31,11 +31,11 @@ class ProbabilityImputer(Imputer):
 
     def __call__(self, parameters: Any, bits: jax.Array, move: Move) -> jax.Array:
         missing, (means, roots) = self.normal.missing, self.normal.distribution(parameters)
-        mean, slope = jax.linearize(
-            lambda noise: complete(missing, means, roots, noise, move), jnp.zeros_like(self.bound)
-        )
-        sd = jnp.sqrt(jnp.sum(jax.vmap(slope)(self.by_visit) ** 2, 0))
-        return jnp.where(sd > 0, ndtr((self.bound - self.sign * mean) / sd), self.sign * mean <= self.bound)
+        zero = jnp.zeros((len(self.bound), len(bits)), self.bound.dtype)
+        mean, slope = jax.linearize(lambda noise: complete(missing, means, roots, noise, move), zero)
+        sd = jnp.sqrt(jnp.sum(jax.vmap(slope)(self.by_visit[..., None] + zero) ** 2, 0)).T
+        slack = self.bound - self.sign * mean.T
+        return jnp.where(sd > 0, ndtr(slack / sd), slack >= 0)
 
 
 def _threshold(trial: Trial, value: float, of: str) -> np.ndarray:

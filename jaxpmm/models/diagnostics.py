@@ -8,7 +8,7 @@ from ..errors import warn
 from ..kernels.gibbs import Parameters
 from .design import Design
 
-MOST_DRAWS = 10_240
+MOST_DRAWS = 4096
 MOST_CHAINS = 64
 WORST_RHAT = 1.05
 LEAST_ESS = 0.1  # for each draw

@@ -3,7 +3,8 @@
 import numpy as np
 
 from ..data.events import last_observed
-from ..kernels.conditional import Gaps
+from ..kernels.conditional import GapGroup, Gaps
+from ..kernels.linalg import SMALL_MATRIX
 from ..padding import bucket, classes, pad
 
 
@@ -19,24 +20,22 @@ def number_cells(cells: np.ndarray, size: int) -> np.ndarray:
     return index
 
 
-def index_gaps(observed: np.ndarray, source: np.ndarray, kind: np.ndarray) -> Gaps | None:
-    """Subjects of one `kind` must share their `source`. The shapes depend on `kind` alone."""
-    gap = reached(observed) & ~observed
-    row, visit = np.nonzero(gap)
-    if not row.size:
+def index_gaps(observed: np.ndarray, source: np.ndarray) -> Gaps | None:
+    """`source` numbers each subject's U. Subjects are grouped by their number of gaps, since most have few."""
+    reach = reached(observed)
+    gap = reach & ~observed
+    counts, groups, start = gap.sum(1), [], 0
+    rows, slot, kind = np.flatnonzero(counts), np.full(gap.shape, -1), np.zeros(len(gap), int)
+    if not rows.size:
         return None
-    first, pattern = classes(kind[row], observed[row])
-    cells, patterns, width = bucket(row.size), bucket(first.size), int(gap.sum(1).max())
-    number = (np.cumsum(gap, 1) - 1)[row, visit]
-    select = np.zeros((patterns, gap.shape[1], width))
-    select[pattern, visit, number] = 1
-    siblings = np.minimum((np.arange(row.size) - number)[:, None] + np.arange(width), row.size - 1)
-    return Gaps(
-        pad(source[row[first]], patterns),
-        pad(reached(observed[row[first]]), patterns),
-        select,
-        pad(row, cells),
-        pad(pattern * width + number, cells),
-        pad(siblings, cells),
-        number_cells(gap, cells),
-    )
+    first, kind[rows] = classes(source[rows], reach[rows])
+    sizes = np.searchsorted([1, 2, SMALL_MATRIX], counts[rows])
+    for members in (rows[sizes == size] for size in np.unique(sizes)):
+        row, visit = np.nonzero(gap[members])
+        number, size = (np.cumsum(gap[members], 1) - 1)[row, visit], bucket(len(members))
+        visits = np.full((number.max() + 1, size), -1)
+        visits[number, row], slot[members[row], visit] = visit, start + number * size + row
+        groups.append(GapGroup(pad(members, size), pad(kind[members], size), visits))
+        start += visits.size
+    kinds = pad(rows[first], bucket(len(first)))
+    return Gaps(source[kinds], reach[kinds].T, tuple(groups), np.where(gap, slot, start).T)

@@ -9,7 +9,7 @@ from numpyro.infer.mcmc import MCMCKernel
 from ..compiling import compiled
 from ..errors import FitError, show
 from ..kernels.gibbs import GapData, Monotone, Parameters, sweep
-from ..kernels.random import as_key
+from ..kernels.random import as_key, following
 from ..padding import bucket, pad, window
 from ..progress import steps
 from ..runtime import fetch, place
@@ -38,18 +38,20 @@ class ConjugateGibbs(MCMCKernel):
         return GibbsState(init_params, rng_key)
 
     def sample(self, state: GibbsState, model_args: Any, model_kwargs: Any) -> GibbsState:
-        key, rest = jax.random.split(state.rng_key)
-        return GibbsState(sweep(key, model_args[0], state.parameters), rest)
+        """It advances one chain or, given a key for each, a batch of them."""
+        shape, bits = state.rng_key.shape, jax.random.key_data(state.rng_key)
+        batch = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[len(shape) :]), state.parameters)
+        drawn = sweep(bits.reshape(-1, 2), model_args[0], batch)
+        return GibbsState(jax.tree.map(lambda x: x.reshape(*shape, *x.shape[1:]), drawn), as_key(following(bits)))
 
 
 @compiled
 def advance(data: Monotone, thin: jax.Array, bits: jax.Array, start: Parameters) -> tuple[Any, Parameters]:
     """Each chain's key and parameters after BLOCK more draws, and those draws."""
     kernel = ConjugateGibbs()
-    step = jax.vmap(lambda state: kernel.sample(state, (data,), {}))
 
     def keep(state: GibbsState, _: None) -> tuple[GibbsState, Parameters]:
-        state = jax.lax.fori_loop(0, thin, lambda _, state: step(state), state)
+        state = jax.lax.fori_loop(0, thin, lambda _, state: kernel.sample(state, (data,), {}), state)
         return state, state.parameters
 
     last, kept = jax.lax.scan(keep, kernel.init(as_key(bits), 0, start, (data,), {}), length=BLOCK)
@@ -78,13 +80,14 @@ def monotone(estimate: Estimate, prior: str) -> Monotone:
     gap = reach & ~design.fitted
     subjects = design.order[gap.any(1)[design.order]]
     size, group = bucket(subjects.size), design.group[subjects]
-    gaps = index_gaps(pad(design.fitted[subjects], size), pad(group, size), pad(group, size))
+    gaps = index_gaps(pad(design.fitted[subjects], size), pad(group, size))
     if gaps is None:
         return Monotone(design.basis, cross, df, scale, None)
-    row, visit = np.nonzero(gap[subjects])
-    segment = (group[row] * visits + reach[subjects].sum(1)[row] - 1) * visits + visit
-    cells = gaps.row.size
-    gap_data = GapData(gaps, pad(design.rows[subjects], size), pad(visit, cells), pad(segment, cells, df.size * visits))
+    width = bucket(int(gap.sum(0).max()))
+    at_visit = [np.flatnonzero(column) for column in gap[subjects].T]
+    reaches = (np.eye(design.groups)[group, :, None] * reach[subjects, None]).reshape(len(subjects), -1)
+    member, weight = zip(*((pad(rows, width), pad(reaches[rows], width).T) for rows in at_visit))
+    gap_data = GapData(gaps, pad(design.rows[subjects], size), np.stack(member), np.stack(weight))
     return Monotone(design.basis, cross, df, scale, gap_data)
 
 
@@ -96,7 +99,9 @@ def default_chains(m: int) -> int:
 def sample(estimate: Estimate, prior: str, m: int, chains: int, seed: int) -> tuple[Parameters, int]:
     """At least m draws, as draws by chains, and the thinning. Chains start at the REML estimate."""
     where, data, centre = place(), monotone(estimate, prior), estimate.parameters
-    floats = 8 * data.cross.size + (0 if data.gap_data is None else 6 * data.gap_data.gaps.select.size)
+    floats = 8 * data.cross.size
+    if (gaps := data.gap_data) is not None:
+        floats += gaps.gaps.floats + 4 * gaps.rows.size + gaps.member.size * gaps.rows.shape[1]
     size = where.chunk(floats, most=max(CHAINS // len(where.devices), 1) if where.on_cpu else chains)
     data, bits = where.share(data), keys(seed, "posterior", chains)
     states = [where.split((window(bits, c, size), window(centre, 0, size))) for c in range(0, chains, size)]

@@ -12,8 +12,7 @@ from .. import limits
 from ..compiling import compiled
 from ..errors import FitError
 from ..kernels import sequential as kernel
-from ..kernels.linalg import solve_lower, take
-from ..kernels.random import as_key
+from ..kernels.linalg import after, take
 from ..kernels.sequential import Outcomes, Prior, Regressions
 from ..padding import classes, window
 from ..progress import steps
@@ -44,9 +43,9 @@ class NormalFitter(eqx.Module):
     def fit(self, gaps: jax.Array) -> Any:
         return jax.vmap(kernel.fit_normal, (0, 0, None))(self.regressions, self.fixed, self.outcomes.filled(gaps))
 
-    def draw(self, key: jax.Array, roots: jax.Array) -> tuple[Any, ...]:
-        estimate = solve_lower(roots[:, :-1, :-1], roots[:, -1, :-1], transpose=True) if self.matching else None
-        return *kernel.draw_normal(key, roots, self.df), estimate
+    def draw(self, bits: jax.Array, roots: jax.Array) -> tuple[Any, ...]:
+        coef, sd = kernel.draw_normal(bits, roots, self.df)
+        return coef, sd, kernel.least_squares(after(coef, roots)) if self.matching else None
 
 
 class LogisticFitter(eqx.Module):
@@ -62,8 +61,8 @@ class LogisticFitter(eqx.Module):
         mode = fit(self.regressions, self.prior, self.start if start is None else start)
         return mode._replace(theta=jnp.where(mode.converged[:, None], mode.theta, jnp.nan))
 
-    def draw(self, key: jax.Array, mode: Any) -> tuple[Any, ...]:
-        return kernel.draw_logistic(key, mode), None, None
+    def draw(self, bits: jax.Array, mode: Any) -> tuple[Any, ...]:
+        return kernel.draw_logistic(bits, mode), None, None
 
 
 def _columns(layout: Layout, regressions: Regressions, t: int, rows: np.ndarray) -> np.ndarray:
@@ -135,7 +134,7 @@ def fit_chunk(fitter: Any, gaps: jax.Array) -> Any:
 
 @compiled
 def draw_chunk(fitter: Any, fits: Any, which: jax.Array, bits: jax.Array) -> Any:
-    return jax.vmap(fitter.draw)(as_key(bits), jax.tree.map(lambda leaf: take(leaf, which), fits))
+    return jax.vmap(fitter.draw)(bits, jax.tree.map(lambda leaf: take(leaf, which), fits))
 
 
 def draw(layout: Layout, tasks: list[Task], regressions: Regressions, gaps: np.ndarray, seed: int) -> Drawn:

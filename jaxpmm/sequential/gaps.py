@@ -48,8 +48,8 @@ def fill(layout: Layout, seed: int) -> Filled:
 @compiled
 def normal_chunk(shared: tuple[Any, ...], batch: tuple[Any, jax.Array]) -> jax.Array:
     imputer, cells = shared
-    still = jnp.zeros((2, 2, imputer.missing.position.size), imputer.basis.dtype)
-    return jax.vmap(lambda parameters, bits: take(imputer(parameters, bits, still), cells))(*batch)
+    still = jnp.zeros((2, 2, imputer.missing.position.size, 1), imputer.basis.dtype)
+    return take(imputer(*batch, still), cells, 1)
 
 
 def _continuous(layout: Layout, seed: int) -> Filled:
@@ -84,7 +84,7 @@ def augment_block(
     def step(state: tuple[jax.Array, jax.Array], key: jax.Array) -> Any:
         (scores, start), (first, second) = state, jax.random.split(key)
         mode = fitter.fit(jnp.argmax(scores, 1).astype(scores.dtype), start)
-        theta = fitter.draw(first, mode)[0]
+        theta = fitter.draw(jax.random.key_data(first), mode)[0]
         scores = redraw_gaps(second, own[0], theta, own[1], scores, fitter.ordinal)
         return (scores, mode.theta), (scores, theta)
 

@@ -1,5 +1,6 @@
 """One imputation, visit by visit."""
 
+from abc import abstractmethod
 from typing import Any, NamedTuple
 
 import jax
@@ -34,6 +35,13 @@ class Cells(NamedTuple):
 
 class SequentialImputer(Imputer):
     cells: Cells
+
+    @abstractmethod
+    def one(self, drawn: Drawn, bits: jax.Array, move: Move) -> jax.Array: ...
+
+    def __call__(self, parameters: Drawn, bits: jax.Array, move: Move) -> jax.Array:
+        shared = move.shape[-1] == 1
+        return jax.vmap(self.one, (0, 0, None if shared else -1))(parameters, bits, move[..., 0] if shared else move)
 
     def chain(self, y: jax.Array, predict: Any, settle: Any) -> tuple[jax.Array, jax.Array]:
         """At each visit, predict(t, z, j) from regression t gives a result, and settle(result, j) the value carried on.
@@ -79,10 +87,10 @@ class ContinuousImputer(SequentialImputer):
         values = values if self.step is None else self.step * jnp.round(values / self.step)
         return values if self.bounds is None else jnp.clip(values, *self.bounds)
 
-    def __call__(self, drawn: Drawn, bits: jax.Array, move: Move) -> jax.Array:
+    def one(self, drawn: Drawn, bits: jax.Array, move: Move) -> jax.Array:
         cells, (key, ties), size = self.cells, jax.random.split(as_key(bits)), self.cells.position.size
         plain = self.bounds is None and self.pool is None
-        noise = self.on_grid(normal(key, size, move.dtype) if plain else jax.random.uniform(key, (size,), move.dtype))
+        noise = self.on_grid(normal(bits, size, move.dtype) if plain else jax.random.uniform(key, (size,), move.dtype))
         carried = jax.vmap(self.on_grid, out_axes=1)(move[0])
 
         def predict(t: jax.Array, z: jax.Array, j: jax.Array) -> jax.Array:
@@ -112,7 +120,7 @@ class CategoricalImputer(SequentialImputer):
     def linear(self) -> bool:
         return False
 
-    def __call__(self, drawn: Drawn, bits: jax.Array, move: Move) -> jax.Array:
+    def one(self, drawn: Drawn, bits: jax.Array, move: Move) -> jax.Array:
         cells, size = self.cells, self.cells.position.size
         u = self.on_grid(jax.random.uniform(as_key(bits), (size,), move.dtype))
         both = jnp.stack([move[0], move[0] + move[1]])

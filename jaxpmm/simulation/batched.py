@@ -21,7 +21,7 @@ from ..inference.pooled import pooled_columns
 from ..inference.pooling import Rubin
 from ..kernels import factored
 from ..kernels.conditional import draw_tails
-from ..kernels.linalg import cholesky, inverse_root, solve
+from ..kernels.linalg import after, cholesky, inverse_root, solve
 from ..kernels.random import as_key, chi_square, normal
 from ..padding import window
 from ..progress import steps
@@ -77,9 +77,9 @@ class Analysis(eqx.Module):
             if self.kind == "weak":
                 root = v[0, :, -visits:]
                 lower = factored.factors(rows, fitted, w, jnp.pad(jnp.linalg.inv(root.T @ root), (width - visits, 0)))
-            first, second = jax.random.split(key)
-            noise = normal(first, self.size * v[0].size, v.dtype).reshape(self.size, visits, width) * present
-            chi2 = chi_square(second, jnp.broadcast_to(df, (self.size, visits)))
+            bits = jax.random.key_data(key)
+            noise = normal(bits, self.size * v[0].size, v.dtype).reshape(self.size, visits, width) * present
+            chi2 = chi_square(bits, jnp.broadcast_to(df, (self.size, visits)))
             v = jax.vmap(factored.regressions, (None, 0, 0))(lower[0], noise, chi2)
         return jnp.where(enough[:, None, None], v, jnp.nan)
 
@@ -93,20 +93,25 @@ class Analysis(eqx.Module):
         fitted = (seen if type(self.strategy) is MAR else jnp.arange(visits) < event[:, None]) * self.donor[:, None]
         weights: Any = self.weights(first) if self.kind in ("jackknife", "bootstrap") else None
         v = self.regressions(second, jnp.hstack([x, y]), fitted, weights)
-        carried, added = self.shifts[:, self.arm, event]
+        carried, added = self.shifts[:, self.arm, event].mT[..., None]
+        coef, root = jax.vmap(factored.marginal)(v.repeat(self.repeats, 0))
 
-        def completed(v: jax.Array, key: jax.Array) -> jax.Array:
-            coef, root = factored.marginal(v)
-            mean = self.strategy.mean(subjects_of(x @ coef, copied @ coef, event, baseline, self.times))
-            noise = normal(key, y.size, y.dtype).reshape(y.shape) if self.random else jnp.zeros_like(y)
-            moves = jnp.ones_like(y), carried
-            residual = draw_tails(root[None], jnp.zeros(count, int), ~seen, seen * (y - mean), noise, moves)
-            return jnp.where(seen, y, mean + residual + added)[:, -1]
+        # A built-in strategy is linear in the coefficients, so its mean comes from its mean at each unit vector.
+        def mean_at(coef: jax.Array) -> jax.Array:
+            return self.strategy.mean(subjects_of(x @ coef, copied @ coef, event, baseline, self.times)).T
 
-        last = jax.vmap(completed)(v.repeat(self.repeats, 0), jax.random.split(third, len(v) * self.repeats))
+        constant, units = mean_at(0 * coef[0]), jnp.eye(coef[0].size).reshape(-1, *coef.shape[1:])
+        slopes = jax.vmap(mean_at, 0, 2)(units) - constant[..., None]
+        mean = constant[..., None] + slopes @ coef.reshape(len(coef), -1).T
+        noise = jnp.zeros((visits, 1, 1))
+        if self.random:
+            noise = normal(jax.random.key_data(jax.random.split(third, len(coef))), y.size, y.dtype).reshape(mean.shape)
+        residual, roots = seen.T[..., None] * (y.T[..., None] - mean), root.transpose(1, 2, 0)[:, :, None]
+        residual = draw_tails(roots, None, ~seen.T, residual, noise, jnp.ones_like(carried), carried)
+        last = jnp.where(seen[:, -1], y[:, -1], (mean + residual + added)[-1].T)
         if self.weighted:
             w = jnp.repeat(weights, self.repeats, 0)
-            coef = solve(cholesky(jnp.tensordot(w, x[:, :, None] * x[:, None], 1)), (w * last) @ x)
+            coef = solve(cholesky(after(last, jnp.tensordot(w, x[:, :, None] * x[:, None], 1))), (w * last) @ x)
             return coef[:, 1:-1], jnp.zeros_like(coef[:, 1:-1])
         root = inverse_root(x.T @ x)
         coef = last @ x @ root.T @ root
