@@ -11,6 +11,8 @@ from cyclopts import App, Parameter
 
 import jaxpmm as pmm
 
+from .cache import use_cache
+
 app = App(name="jaxpmm", help=pmm.__doc__, version=pmm.__version__, default_parameter=Parameter(negative=()))
 Labels = Annotated[list[str] | None, Parameter(consume_multiple=True)]
 
@@ -245,6 +247,7 @@ def doctor() -> None:
 
 def main() -> None:
     warnings.formatwarning = lambda message, *_, **__: f"Warning: {message}\n"
+    use_cache()
     try:
         app(sys.argv[1:])
     except pmm.PmmError as error:

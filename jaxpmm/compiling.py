@@ -2,6 +2,11 @@
 
 import contextlib
 import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
 
 # XLA's older CPU code generator compiles these programs in half the time, and YNNPACK is slow on short sums.
 QUICK = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_experimental_ynn_fusion_type": ""}

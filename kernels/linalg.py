@@ -1,7 +1,7 @@
 """Linear algebra on the small matrices of one draw.
 
-In one program, let each large batch of factorisations or solves depend on the one before. jaxlib 0.10 makes each wait on
-the CPU's thread pool, so two that run at once can block a machine with two cores for good.
+In one program, let each large batch of factorisations or solves depend on the one before. jaxlib 0.10 makes each wait
+on the CPU's thread pool, so two that run at once can block a machine with two cores for good.
 """
 
 import functools
