@@ -1,5 +1,7 @@
 """The command line."""
 
+import atexit
+import gc
 import os
 import sys
 import warnings
@@ -248,6 +250,8 @@ def doctor() -> None:
 def main() -> None:
     warnings.formatwarning = lambda message, *_, **__: f"Warning: {message}\n"
     use_cache()
+    gc.set_threshold(200_000)  # importing JAX makes many objects and little garbage
+    atexit.register(gc.freeze)
     try:
         app(sys.argv[1:])
     except pmm.PmmError as error:

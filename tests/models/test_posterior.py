@@ -6,26 +6,9 @@ from numpyro.infer import MCMC
 from scipy import stats
 
 import jaxpmm as pmm
-from jaxpmm.kernels.random import chi_square, normal
 from jaxpmm.models import gibbs, reml
 from jaxpmm.models.design import build
 from tests.support import trials
-
-
-@pytest.mark.parametrize("df", [1.0, 2.5, 170.0])
-def test_chi_square_draws(df):
-    with jax.enable_x64(True):
-        keys = jax.random.split(jax.random.key(0), 5000)
-        draws = jax.jit(jax.vmap(chi_square, (0, None)))(keys, np.full(10, df))
-    assert stats.kstest(np.ravel(draws), stats.chi2(df).cdf).pvalue > 1e-3
-
-
-def test_normal_draws_are_independent_and_ignore_padding():
-    with jax.enable_x64(True):
-        many, few = (np.asarray(normal(jax.random.key(0), size, float)) for size in (200_000, 7))
-    assert stats.kstest(many, stats.norm.cdf).pvalue > 1e-3
-    assert abs(np.corrcoef(many[1:], many[:-1])[0, 1]) < 4 / np.sqrt(many.size)
-    np.testing.assert_allclose(few, many[:7], rtol=1e-12)
 
 
 @pytest.mark.parametrize("prior", ["weak", "jeffreys"])

@@ -12,6 +12,7 @@ def run(*words):
     with (
         mock.patch.object(sys, "argv", ["jaxpmm", *map(str, words)]),
         mock.patch.object(cli, "use_cache"),
+        mock.patch.object(cli, "gc"),
         mock.patch.object(warnings, "formatwarning"),
         contextlib.redirect_stdout(io.StringIO()) as output,
     ):
