@@ -10,7 +10,7 @@ from jaxtyping import Bool, Float, Int, PRNGKeyArray
 from . import logistic
 from .arrays import Array
 from .conditional import spread_cells
-from .linalg import cholesky, restrict, solve_lower, take
+from .linalg import cholesky, contract, restrict, solve_lower, take
 from .random import Bits, chi_square, normal
 
 
@@ -44,6 +44,13 @@ class Prior(NamedTuple):
 def predictors(one: Regressions, y: Float[Array, "n J"]) -> Float[Array, "n P"]:
     history = take(y.T, jnp.maximum(one.earlier, 0)).T
     return jnp.hstack([one.x, (one.earlier >= 0) * (history if one.level is None else history == one.level)])
+
+
+def predicted(one: Regressions, y: Float[Array, "J n B"], coef: Float[Array, "P B"]) -> Float[Array, "n B"]:
+    """Z b for a continuous outcome, for B draws."""
+    covariates, slopes = coef[: one.x.shape[1]], coef[one.x.shape[1] :]
+    by_visit = (jnp.arange(len(y))[:, None] == one.earlier).astype(y.dtype) @ slopes
+    return contract(one.x.T[..., None], covariates[:, None]) + contract(y, by_visit[:, None])
 
 
 def cross_products(one: Regressions, y: Array) -> Float[Array, "P+1 P+1"]:
@@ -105,7 +112,7 @@ def redraw_gaps(
 
         return jax.vmap(term)(each, theta).sum(0)
 
-    noise = jax.random.gumbel(key, scores.shape, scores.dtype)
+    noise = jax.random.gumbel(key, scores.shape, "float32").astype(scores.dtype)
 
     def visit(j: int, scores: Array) -> Array:
         y, gap = outcomes.filled(jnp.argmax(scores, 1).astype(scores.dtype)), outcomes.gap[:, j]
@@ -129,7 +136,7 @@ def match(
     key: PRNGKeyArray, u: Array, target: Array, fitted: Array, values: Array, pool: Bool[Array, " N"], count: int
 ) -> Array:
     """For each target, the value of one of the `count` donors fitted nearest to it. Ties fall at random."""
-    shuffle = jax.random.uniform(key, fitted.shape, fitted.dtype)
+    shuffle = jax.random.uniform(key, fitted.shape, "float32")
     fitted, _, values = jax.lax.sort((jnp.where(pool, fitted, jnp.inf), shuffle, values), num_keys=2)
     fitted, values = jnp.pad(fitted, count, constant_values=(-jnp.inf, jnp.inf)), jnp.pad(values, count)
     # The nearest are a run of the sorted donors. It starts after each that is farther than the one `count` on.

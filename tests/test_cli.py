@@ -1,10 +1,12 @@
 import json
+import os
 import subprocess
 import sys
 
 import pytest
 
 import jaxpmm as pmm
+from jaxpmm import cache
 from jaxpmm.data.example import PATH
 from tests.support.cli import run
 
@@ -53,3 +55,26 @@ def test_doctor_passes_here_and_fails_on_wrong_numbers(monkeypatch):
     monkeypatch.setattr("jaxpmm.doctor.stdtr", lambda df, t: 0.4)
     with pytest.raises(SystemExit, match="wrong numbers"):
         run("doctor")
+
+
+def test_the_cache_is_used_and_survives_damage(tmp_path):
+    def analyze(cache):
+        command = [sys.executable, "-m", "jaxpmm", "analyze", *map(str, DATA)]
+        done = subprocess.run(command, capture_output=True, text=True, env=os.environ | {"JAXPMM_CACHE": str(cache)})
+        assert (done.returncode, done.stderr) == (0, "")
+        return done.stdout
+
+    wanted, entries = analyze(tmp_path), sorted(tmp_path.glob("*-cache"))
+    assert len(entries) > 3
+    entries[0].write_bytes(entries[0].read_bytes()[:-40])
+    entries[1].write_bytes(b"rubbish")
+    assert analyze(tmp_path) == wanted
+    assert b"rubbish" not in [path.read_bytes() for path in tmp_path.iterdir()]
+    assert analyze(entries[2] / "not a folder") == wanted
+
+
+def test_a_cache_that_others_can_write_is_not_used(tmp_path, monkeypatch):
+    monkeypatch.setenv("JAXPMM_CACHE", str(tmp_path))
+    assert cache.folder() == tmp_path
+    tmp_path.chmod(0o777)
+    assert cache.folder() is None

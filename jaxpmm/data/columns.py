@@ -13,7 +13,7 @@ from .labels import as_list, locate, loose
 def blank_to_missing(column: pd.Series) -> pd.Series:
     if column.dtype.kind in "biufmM":
         return column
-    blanks = [value for value in column.dropna().unique() if isinstance(value, str) and not value.strip()]
+    blanks = [value for value in column.unique().tolist() if isinstance(value, str) and not value.strip()]
     return column.mask(column.isin(blanks)) if blanks else column
 
 

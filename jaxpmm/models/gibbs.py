@@ -121,8 +121,11 @@ def sample(estimate: Estimate, prior: str, m: int, chains: int, seed: int) -> tu
 
     length = max(-(-m // (chains * BLOCK)), 2) * BLOCK
     draws = Parameters(*(np.empty((length, chains, *leaf.shape[1:])) for leaf in centre))
+    running = block(thin)
     for start in steps(length * chains, BLOCK * chains, "Posterior"):
-        for whole, part in zip(draws, joined(block(thin))):
+        # The next block runs while this one is copied.
+        done, running = running, block(thin) if start + BLOCK * chains < length * chains else []
+        for whole, part in zip(draws, joined(done)):
             whole[start // chains :][:BLOCK] = part
     return draws, thin
 

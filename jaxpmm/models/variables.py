@@ -86,7 +86,7 @@ def _is_categorical(column: pd.Series) -> bool:
         return False
     if column.dtype.kind == "b" or isinstance(column.dtype, pd.CategoricalDtype):
         return True
-    values = pd.Series(blank_to_missing(column).dropna().unique(), dtype=object)
+    values = blank_to_missing(pd.Series(column.unique(), dtype=object)).dropna()
     if values.map(lambda value: isinstance(value, bool | np.bool_)).all():
         return True
     numbers = pd.to_numeric(values, errors="coerce").dropna()

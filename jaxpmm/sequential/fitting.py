@@ -158,9 +158,10 @@ def draw(layout: Layout, tasks: list[Task], regressions: Regressions, gaps: np.n
         low, high = np.searchsorted(fit_of[members], [start, start + size])
         for at in range(low, high, draws):
             these = window(members[:high], at, draws)
-            part = fetch(where.run(draw_chunk, fitter, fits, *where.split((fit_of[these] - start, bits[these]))))
-            parts.append(jax.tree.map(lambda leaf, count=high - at: leaf[:count], part))
+            arguments = where.split((fit_of[these] - start, bits[these]))
+            parts.append((where.run(draw_chunk, fitter, fits, *arguments), high - at))
     back = np.argsort(members)
+    parts = [jax.tree.map(lambda leaf, count=count: leaf[:count], fetch(part)) for part, count in parts]
     drawn = Drawn(gaps, *jax.tree.map(lambda *leaves: np.concatenate(leaves)[back], *parts))
     failed = ~np.isfinite(drawn.coef).all((0, 2))
     if failed.any():

@@ -1,11 +1,12 @@
-"""One imputation, visit by visit."""
+"""Imputation visit by visit, from drawn regressions."""
 
-from abc import abstractmethod
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy.special import ndtr
 
 from ..imputation.imputations import Imputer
 from ..kernels import sequential as kernel
@@ -13,7 +14,7 @@ from ..kernels.conditional import spread_cells
 from ..kernels.imputation import Move, moved
 from ..kernels.linalg import take
 from ..kernels.logistic import log_probabilities
-from ..kernels.random import as_key, normal
+from ..kernels.random import as_key, following, normal
 from ..kernels.sequential import Outcomes, Regressions
 from ..models.gaps import number_cells
 from ..padding import bucket, pad
@@ -25,53 +26,36 @@ class Cells(NamedTuple):
     """The missing cells of the n subjects who have any."""
 
     outcomes: Outcomes
-    index: Any  # n by J: each cell's number
-    position: Any  # each cell's place in that grid, flattened
+    index: Any  # J by n: each cell's number
+    position: Any  # each cell's place in that grid, flattened, or after it among the gaps
     gap_cell: Any  # each gap's cell
     regressions: Regressions | None
     slots: Any  # J by R: the regressions at each visit
     slot: Any  # J by n: which of those imputes each subject, or -1
 
+    def regression(self, t: jax.Array) -> Regressions:
+        return jax.tree.map(lambda leaf: leaf[t], self.regressions)
 
-class SequentialImputer(Imputer):
-    cells: Cells
-
-    @abstractmethod
-    def one(self, drawn: Drawn, bits: jax.Array, move: Move) -> jax.Array: ...
-
-    def __call__(self, parameters: Drawn, bits: jax.Array, move: Move) -> jax.Array:
-        shared = move.shape[-1] == 1
-        return jax.vmap(self.one, (0, 0, None if shared else -1))(parameters, bits, move[..., 0] if shared else move)
-
-    def chain(self, y: jax.Array, predict: Any, settle: Any) -> tuple[jax.Array, jax.Array]:
-        """At each visit, predict(t, z, j) from regression t gives a result, and settle(result, j) the value carried on.
-
-        The visits' results come back too.
-        """
-        cells = self.cells
-
-        def visit(y: jax.Array, j: jax.Array) -> tuple[jax.Array, jax.Array]:
-            def one(t: jax.Array) -> jax.Array:
-                return predict(t, kernel.predictors(jax.tree.map(lambda leaf: leaf[t], cells.regressions), y), j)
-
-            results = jax.vmap(one)(cells.slots[j])
-            result = results[0]
-            if len(results) > 1:
-                result = results[jnp.maximum(cells.slot[j], 0), jnp.arange(len(y))]
-            return y.at[:, j].set(jnp.where(cells.slot[j] >= 0, settle(result, j), y[:, j])), result
-
-        return jax.lax.scan(visit, y, jnp.arange(y.shape[1]))
+    def own(self, predict: Callable[[jax.Array], jax.Array], j: jax.Array) -> jax.Array:
+        """Each subject's row of predict(t), for the regression t that imputes them at visit j."""
+        if self.slots.shape[1] == 1:
+            return predict(self.slots[j, 0])
+        return jax.vmap(predict)(self.slots[j])[jnp.maximum(self.slot[j], 0), jnp.arange(self.slot.shape[1])]
 
     def on_grid(self, by_cell: jax.Array) -> jax.Array:
-        """With the visits first."""
-        return spread_cells(by_cell, self.cells.index.T)
+        return spread_cells(by_cell, self.index)
+
+    def at_gaps(self, by_cell: jax.Array) -> jax.Array:
+        return take(by_cell, self.gap_cell)
 
     def gather(self, tails: jax.Array, gaps: jax.Array) -> jax.Array:
-        """The cells, from the visits' values and the gaps'."""
-        return take(tails.T.ravel(), self.cells.position).at[self.cells.gap_cell].set(gaps, mode="drop")
+        return take(jnp.concatenate([tails.reshape(-1, *gaps.shape[1:]), gaps]), self.position)
 
 
-class ContinuousImputer(SequentialImputer):
+class ContinuousImputer(Imputer):
+    """It works with the imputations as the last axis."""
+
+    cells: Cells
     offset: Any
     gap_offset: Any
     bounds: Any  # None for none, as is `step`
@@ -87,55 +71,70 @@ class ContinuousImputer(SequentialImputer):
         values = values if self.step is None else self.step * jnp.round(values / self.step)
         return values if self.bounds is None else jnp.clip(values, *self.bounds)
 
-    def one(self, drawn: Drawn, bits: jax.Array, move: Move) -> jax.Array:
-        cells, (key, ties), size = self.cells, jax.random.split(as_key(bits)), self.cells.position.size
-        plain = self.bounds is None and self.pool is None
-        noise = self.on_grid(normal(bits, size, move.dtype) if plain else jax.random.uniform(key, (size,), move.dtype))
-        carried = jax.vmap(self.on_grid, out_axes=1)(move[0])
+    def matched(self, t: jax.Array, drawn: Drawn, bits: jax.Array, u: jax.Array, mean: jax.Array) -> jax.Array:
+        """For one imputation."""
+        assert self.pool is not None
+        regressions, outcomes = self.pool
+        one, y = jax.tree.map(lambda leaf: leaf[t], regressions), outcomes.filled(drawn.gaps)
+        fitted, key = kernel.predictors(one, y) @ drawn.estimate[t], jax.random.fold_in(as_key(following(bits)), t)
+        return kernel.match(key, u, mean, fitted, y[:, one.visit], one.donor > 0, self.matches)
 
-        def predict(t: jax.Array, z: jax.Array, j: jax.Array) -> jax.Array:
-            mean, offset = z @ drawn.coef[t], self.offset[j]
-            if self.pool is not None:
-                one, y = jax.tree.map(lambda leaf: leaf[t], self.pool[0]), self.pool[1].filled(drawn.gaps)
-                fitted, key = kernel.predictors(one, y) @ drawn.estimate[t], jax.random.fold_in(ties, t)
-                return offset + kernel.match(key, noise[j], mean, fitted, y[:, j], one.donor > 0, self.matches)
-            if self.bounds is not None:
-                return kernel.truncated(noise[j], offset + mean, drawn.sd[t], *self.bounds)
-            return offset + mean + drawn.sd[t] * noise[j]
+    def __call__(self, drawn: Drawn, bits: jax.Array, move: Move) -> jax.Array:
+        cells, gap_offset = self.cells, self.gap_offset[:, None]
+        noise, carried = normal(bits, cells.position.size, move.dtype), move[0].swapaxes(0, 1)
+        gaps = drawn.gaps.T + gap_offset
+        shifted = self.on_scale(moved(gaps, cells.at_gaps(carried).swapaxes(0, 1))) - gap_offset
+        y = cells.outcomes.y.T[..., None] + spread_cells(shifted, cells.outcomes.gap.T)
 
-        def settle(value: jax.Array, j: jax.Array) -> jax.Array:
-            return self.on_scale(moved(value, carried[j])) - self.offset[j]
+        def visit(y: jax.Array, j: jax.Array) -> tuple[jax.Array, jax.Array]:
+            z, offset = spread_cells(noise, cells.index[j]), self.offset[j]
 
-        gaps = drawn.gaps + self.gap_offset
-        shifted = moved(gaps, take(move[0].T, jnp.minimum(cells.gap_cell, size - 1)).T)
-        y = cells.outcomes.filled(self.on_scale(shifted) - self.gap_offset)
-        tails = y.T if cells.regressions is None else self.chain(y, predict, settle)[1]
-        return self.on_scale(moved(moved(self.gather(tails, gaps), move[0]), move[1]))
+            def predict(t: jax.Array) -> jax.Array:
+                mean = kernel.predicted(cells.regression(t), y, drawn.coef[:, t].T)
+                if self.pool is not None:
+                    return offset + jax.vmap(self.matched, (None, 0, 0, 1, 1), 1)(t, drawn, bits, ndtr(z), mean)
+                if self.bounds is not None:
+                    return kernel.truncated(ndtr(z), offset + mean, drawn.sd[:, t], *self.bounds)
+                return offset + mean + drawn.sd[:, t] * z
+
+            value = cells.own(predict, j)
+            settled = self.on_scale(moved(value, spread_cells(carried, cells.index[j]).swapaxes(0, 1))) - offset
+            settled = jnp.where(cells.slot[j][:, None] >= 0, settled, y[j])
+            return jax.lax.dynamic_update_index_in_dim(y, settled, j, 0), value
+
+        tails = y if cells.regressions is None else jax.lax.scan(visit, y, jnp.arange(len(y)))[1]
+        return self.on_scale(moved(moved(cells.gather(tails, gaps), move[0]), move[1])).T
 
 
-class CategoricalImputer(SequentialImputer):
+class CategoricalImputer(Imputer):
+    cells: Cells
     ordinal: bool
 
     @property
     def linear(self) -> bool:
         return False
 
-    def one(self, drawn: Drawn, bits: jax.Array, move: Move) -> jax.Array:
-        cells, size = self.cells, self.cells.position.size
-        u = self.on_grid(jax.random.uniform(as_key(bits), (size,), move.dtype))
-        both = jnp.stack([move[0], move[0] + move[1]])
-        carried, whole = jax.vmap(jax.vmap(self.on_grid, out_axes=2))(both)
-        shifts = take(both.transpose(2, 0, 1), jnp.minimum(cells.gap_cell, size - 1))
-        gaps = jnp.argmax(drawn.gaps[:, None] + shifts, 2).astype(move.dtype)
+    def __call__(self, drawn: Drawn, bits: jax.Array, move: Move) -> jax.Array:
+        # By cell and level: the shifts that carry into later visits, and all of them.
+        shifts = jnp.stack([move[0], move[0] + move[1]]).transpose(3, 2, 0, 1)
+        shared = len(shifts) == 1
+        return jax.vmap(self.one, (0, 0, None if shared else 0))(drawn, bits, shifts[0] if shared else shifts)
+
+    def one(self, drawn: Drawn, bits: jax.Array, shifts: jax.Array) -> jax.Array:
+        cells, on_grid = self.cells, self.cells.on_grid(shifts)
+        u = cells.on_grid(jax.random.uniform(as_key(bits), (len(shifts),), "float32").astype(shifts.dtype))
+        gaps = jnp.argmax(drawn.gaps[:, None] + cells.at_gaps(shifts), 2).astype(shifts.dtype)
         y = cells.outcomes.filled(gaps[:, 0])
-        if cells.regressions is None:
-            return self.gather(y.T, gaps[:, 1])
-        _, logs = self.chain(
-            y,
-            lambda t, z, _: log_probabilities(drawn.coef[t], z, self.ordinal),
-            lambda logs, j: kernel.category(u[j], logs + carried[j]),
-        )
-        return self.gather(jax.vmap(kernel.category)(u, logs + whole), gaps[:, 1])
+
+        def visit(y: jax.Array, j: jax.Array) -> tuple[jax.Array, jax.Array]:
+            def predict(t: jax.Array) -> jax.Array:
+                return log_probabilities(drawn.coef[t], kernel.predictors(cells.regression(t), y), self.ordinal)
+
+            carried, value = jax.vmap(kernel.category, (None, 1))(u[j], cells.own(predict, j)[:, None] + on_grid[j])
+            return y.at[:, j].set(jnp.where(cells.slot[j] >= 0, carried, y[:, j])), value
+
+        tails = y.T if cells.regressions is None else jax.lax.scan(visit, y, jnp.arange(y.shape[1]))[1]
+        return cells.gather(tails, gaps[:, 1])
 
 
 def build_imputer(layout: Layout, tasks: list[Task], regressions: Regressions | None) -> tuple[Imputer, int]:
@@ -150,11 +149,13 @@ def build_imputer(layout: Layout, tasks: list[Task], regressions: Regressions | 
     for j, numbers in enumerate(by_visit):
         for r, t in enumerate(numbers):
             slots[j, r], slot[j, np.flatnonzero(tasks[t].recipients[rows])] = t, r
+    row, visit = np.nonzero(missing)
+    outcomes, is_gap = layout.outcomes(rows), layout.gaps[rows][row, visit]
     cells = Cells(
-        layout.outcomes(rows),
-        index,
-        pad(np.flatnonzero(missing), size),
-        pad(index[: len(rows)][layout.gaps[rows]], layout.gap_count, size),
+        outcomes,
+        index.T,
+        pad(np.where(is_gap, missing.size + outcomes.gap[row, visit], visit * len(missing) + row), size),
+        pad(np.flatnonzero(is_gap), layout.gap_count),
         None if regressions is None else select(regressions, rows),
         slots,
         slot,

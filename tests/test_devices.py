@@ -1,0 +1,95 @@
+"""Precision, chunks, devices, hosts and accelerators, as far as a CPU can show them."""
+
+import json
+import os
+import re
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+
+import jaxpmm as pmm
+from jaxpmm import compiling, runtime
+from tests.support import workload
+from tests.validation import comparisons
+
+ROOT = Path(__file__).parents[1]
+
+
+@pytest.fixture(scope="module")
+def wanted():
+    return workload.numbers()
+
+
+def start(*arguments):
+    command = [sys.executable, "-m", "tests.support.workload", *map(str, arguments)]
+    return subprocess.Popen(command, cwd=ROOT, stdout=subprocess.PIPE, env=os.environ | {"JAX_PLATFORMS": "cpu"})
+
+
+def assert_same(processes, wanted):
+    try:
+        for process in processes:
+            found = json.loads(process.communicate(timeout=400)[0].splitlines()[-1])
+            assert found["place"].startswith("4 x")
+            np.testing.assert_allclose(found["numbers"], wanted, rtol=2e-6)
+    finally:
+        for process in processes:
+            process.kill()
+
+
+def test_the_chunk_size_changes_nothing(wanted):
+    with pmm.settings(memory=2e5):
+        np.testing.assert_allclose(workload.numbers(), wanted, rtol=2e-6)
+
+
+def test_four_devices(wanted):
+    assert_same([start(4)], wanted)
+
+
+def test_two_processes_over_loopback(wanted):
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    assert_same([start(2, port, rank) for rank in (0, 1)], wanted)
+
+
+@pytest.mark.parametrize("shift", [0, 1e6])
+def test_float32_meets_the_published_results(shift):
+    with pmm.settings(precision="float32"):
+        assert comparisons.failures(comparisons.published(shift)) == []
+
+
+def test_a_tpu_gets_float32_and_sends_exact_work_to_the_cpu(monkeypatch):
+    tpu = type("Device", (), {"platform": "tpu", "process_index": 0})()
+    monkeypatch.setattr(jax, "devices", lambda: [tpu])
+    assert (runtime.place().devices, runtime.place().precision) == ((tpu,), "float32")
+    assert (runtime.place(exact=True).on_cpu, runtime.place(exact=True).precision) == (True, "float64")
+
+
+@pytest.mark.parametrize(("platform", "precision"), [("cuda", "float64"), ("tpu", "float32")])
+def test_every_hot_path_lowers_for_accelerators(monkeypatch, platform, precision):
+    lowered, call = {}, compiling.Compiled.__call__
+
+    def export_and_call(self, *args):
+        static, arrays = self.split(args)
+        shapes = [jax.ShapeDtypeStruct(np.shape(a), jax.dtypes.canonicalize_dtype(a.dtype)) for a in arrays]
+        exported = jax.export.export(jax.jit(lambda x: jax.tree.leaves(self.flat(static, x))), platforms=[platform])
+        lowered.setdefault(self, {})
+        if (key := (static, tuple(shapes))) not in lowered[self]:
+            lowered[self][key] = jax.config.jax_enable_x64, exported(shapes).mlir_module()
+        return call(self, *args)
+
+    monkeypatch.setattr(compiling.Compiled, "__call__", export_and_call)
+    with pmm.settings(precision=precision):
+        assert np.isfinite(workload.numbers() + workload.more_numbers()).all()
+    sources = "".join(path.read_text() for path in (ROOT / "jaxpmm").rglob("*.py"))
+    marked = {a or b for a, b in re.findall(r"@compiled\ndef (\w+)|= compiled\((\w+)\)", sources)}
+    assert marked - {path.function.__name__ for path in lowered} == set()
+    for path, programs in lowered.items():
+        for exact, text in programs.values():
+            assert not re.search("callback|lapack", text), path.function
+            assert exact or "f64" not in text, path.function
