@@ -39,17 +39,17 @@ if __name__ == "__main__":
     lines = []
     for seed, (after, effect) in enumerate([("MAR", False), ("MAR", True), ("J2R", False), ("J2R", True)]):
         table = pmm.simulate(scenario(effect, after), analyses(after), TRIALS, seed).to_frame()
-        lines += [f"**{after}, true difference {table.truth[0]:.3f}.** The Monte Carlo error of a bias is at most "]
-        lines[-1] += (
-            f"{table.mc_bias.max():.3f}, and of an SE {table.mc_empirical_se.max():.3f}. Failed trials: {table.failed.sum()}."
-        )
-        lines += ["", f"| method | bias | empirical SE | model SE | coverage % | {table.rejection_is[0]} % |"]
-        lines += ["| --- | --: | --: | --: | --: | --: |"]
-        lines += [
-            f"| {r.analysis} | {r.bias:.3f} | {r.empirical_se:.3f} | {r.model_se:.3f} | "
-            f"{100 * r.coverage:.1f} ({100 * r.mc_coverage:.1f}) | {100 * r.rejection:.1f} ({100 * r.mc_rejection:.1f}) |"
-            for r in table.itertuples()
+        part = [
+            f"**{after}, true difference {table.truth[0]:.3f}.** Failed analyses: {table.failed.sum()}. The Monte Carlo",
+            f"error of a bias is at most {table.mc_bias.max():.3f}, and of an SE {table.mc_empirical_se.max():.3f}.",
+            "",
+            f"| method | bias | empirical SE | model SE | coverage % | {table.rejection_is[0]} % |",
+            "| --- | --: | --: | --: | --: | --: |",
         ]
-        lines.append("")
-        print("\n".join(lines[-len(table) - 5 :]), flush=True)
+        for row in table.to_dict("records"):
+            cells = [f"{row[name]:.3f}" for name in ("bias", "empirical_se", "model_se")]
+            cells += [f"{100 * row[name]:.1f} ({100 * row[f'mc_{name}']:.1f})" for name in ("coverage", "rejection")]
+            part.append(f"| {row['analysis']} | {' | '.join(cells)} |")
+        lines += [*part, ""]
+        print("\n".join(part), flush=True)
     pages.replace_table("simulation.md", lines[:-1])

@@ -39,7 +39,8 @@ class Row(NamedTuple):
             met = self.value >= self.target if self.at_least else self.value <= self.target
             verdict = f"{'at least' if self.at_least else 'at most'} {self.target:,g}: {'met' if met else '**missed**'}"
         value = f"{self.value:,.0f}" if self.value >= 100 else f"{self.value:.2f}"
-        return f"| {self.job} | {self.seconds:.3g} | {'' if np.isnan(self.value) else f'{value} {self.measure}'} | {verdict} |"
+        result = "" if np.isnan(self.value) else f"{value} {self.measure}"
+        return f"| {self.job} | {self.seconds:.3g} | {result} | {verdict} |"
 
 
 def median(job: Callable[[], Any], runs: int) -> float:

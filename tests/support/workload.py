@@ -40,6 +40,7 @@ def more_numbers():
         pmm.mmrm_mixture(TRIAL, dropouts="reference", vcov="kenward-roger"),
     )
     probability = surface.probability(dist.Normal(np.zeros(2), 1)).probability
+    assert len(surface.influence()) == 2
     return [*found, probability, surface.tipping_point([0, 1]).distance, surface.smallest_tipping().distance]
 
 
