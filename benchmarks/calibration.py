@@ -40,8 +40,8 @@ if __name__ == "__main__":
     for seed, (after, effect) in enumerate([("MAR", False), ("MAR", True), ("J2R", False), ("J2R", True)]):
         table = pmm.simulate(scenario(effect, after), analyses(after), TRIALS, seed).to_frame()
         part = [
-            f"**{after}, true difference {table.truth[0]:.3f}.** Failed analyses: {table.failed.sum()}. The Monte Carlo",
-            f"error of a bias is at most {table.mc_bias.max():.3f}, and of an SE {table.mc_empirical_se.max():.3f}.",
+            f"**{after}, true difference {table.truth[0]:.3f}.** Failed analyses: {table.failed.sum()}. The Monte",
+            f"Carlo error of a bias is at most {table.mc_bias.max():.3f}, of an SE {table.mc_empirical_se.max():.3f}.",
             "",
             f"| method | bias | empirical SE | model SE | coverage % | {table.rejection_is[0]} % |",
             "| --- | --: | --: | --: | --: | --: |",
