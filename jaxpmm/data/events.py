@@ -46,6 +46,8 @@ def from_table(
     """`columns` are the trial's names for subject, visit and reason. The table's reasons come before the trial's."""
     table = read_table(source)
     subject_column, visit_column = (find_column(table, name, "the events table") for name in columns[:2])
+    if table.empty:
+        warn("The events table has no rows, so every missing outcome is MAR. Leave events= out to use drop-out.")
     require_complete(table[subject_column])
     require_complete(table[visit_column])
     rows = locate("subject in the events table:", table[subject_column], subjects, DataError)

@@ -115,3 +115,9 @@ def test_column_names_with_spaces_and_dots_work_in_formulas():
     renamed = trials.trial(data.rename(columns={"sex": "Sex at.birth", "base": "Base.Line"}), baseline="base line")
     found = pmm.mmrm(renamed, "`Sex at.birth` + base.line + ARM*Week").contrast()
     assert found.estimate == pytest.approx(pmm.mmrm(trials.trial(data), "sex + base + arm*week").contrast().estimate)
+
+
+def test_an_empty_events_table_is_warned_of(tmp_path):
+    (tmp_path / "e.csv").write_text("id,week\n")
+    with pytest.warns(pmm.PmmWarning, match="no rows"):
+        trials.trial(events=tmp_path / "e.csv")
