@@ -61,7 +61,7 @@ class Analysis:
     strategy: str | None = None
     "MAR, J2R, CR, CIR, LMCF or RTB. The default is the events file's strategy column, or else MAR."
     model: str | None = None
-    "The imputation model's mean, as a formula. The default is baseline*visit + arm*visit."
+    "The imputation model's mean, as a formula. The default is `baseline*visit + arm*visit`."
     covariance: str = "us"
     "The covariance structure."
     by_arm: bool = False

@@ -132,17 +132,17 @@ def truncated(u: Array, mean: Array, sd: Array, low: Array, high: Array) -> Arra
     return mean + sd * jnp.where(flip, -z, z)
 
 
-def match(
-    key: PRNGKeyArray, u: Array, target: Array, fitted: Array, values: Array, pool: Bool[Array, " N"], count: int
-) -> Array:
-    """For each target, the value of one of the `count` donors fitted nearest to it. Ties fall at random."""
-    shuffle = jax.random.uniform(key, fitted.shape, "float32")
-    fitted, _, values = jax.lax.sort((jnp.where(pool, fitted, jnp.inf), shuffle, values), num_keys=2)
+def match(u: Array, target: Array, fitted: Array, values: Array, pool: Bool[Array, " N"], count: int) -> Array:
+    """For each target, the value of one of the `count` donors fitted nearest to it, or of any who ties with that one."""
+    fitted, values = jax.lax.sort((jnp.where(pool, fitted, jnp.inf), values), num_keys=1)
     fitted, values = jnp.pad(fitted, count, constant_values=(-jnp.inf, jnp.inf)), jnp.pad(values, count)
     # The nearest are a run of the sorted donors. It starts after each that is farther than the one `count` on.
     near = jnp.searchsorted(fitted, target)[:, None] - count + jnp.arange(count)
     first = near[:, 0] + jnp.sum(target[:, None] - fitted[near] > fitted[near + count] - target[:, None], 1)
-    return values[first + jnp.minimum((u * count).astype(int), count - 1)]
+    which, rest = jnp.divmod(jnp.minimum(u, 1 - 1e-6) * count, 1)
+    chosen, tie = fitted[first + which.astype(int)], 1e-5
+    low, high = jnp.searchsorted(fitted, chosen - tie), jnp.searchsorted(fitted, chosen + tie, side="right")
+    return values[low + (rest * (high - low)).astype(int)]
 
 
 def category(u: Float[Array, " n"], logs: Float[Array, "n L"]) -> Float[Array, " n"]:

@@ -11,7 +11,7 @@ from .read import Source, find_column, read_table
 
 BEFORE = r"(?<!post-)(?<!post )(?<!post)baseline|screen|run-in"
 UNPLANNED = (
-    r"unsch|end ?point|end of|\beo[st]\b|early|termination|discontinu|\blast\b|minimum|maximum|overall|post.?base"
+    r"unsch|end ?point|end of|\beo[st]\b|\bearly\b|termination|discontinu|\blast\b|minimum|maximum|overall|post.?base"
 )
 Flag = str | bool | None
 
@@ -56,7 +56,18 @@ class Dataset:
             order = [known[k] for k in locate("AVISIT", as_list(visits), known)]
             self.drop(~self.rows["AVISIT"].isin(order), "at other visits", "AVISIT")
             return order
-        self.drop(((text == "") | text.str.contains(UNPLANNED))[~before], "at no planned visit", "AVISIT")
+        unplanned = text.str.contains(UNPLANNED)
+        unclear = (
+            ~before
+            & ~text.str.contains("unsch")
+            & ((unplanned & text.str.contains(r"\d")) | text.str.contains("follow"))
+        )
+        if unclear.any():
+            raise DataError(
+                f"Cannot tell whether {listing(distinct(name[unclear]))} is a planned visit of the analysis. List "
+                f"those to use, in order, with visits=[...]. AVISIT holds {listing(distinct(name[~before]), 30)}."
+            )
+        self.drop(((text == "") | unplanned)[~before], "at no planned visit", "AVISIT")
         return []
 
     def visit_order(self) -> list[Any] | None:
@@ -138,7 +149,10 @@ def extract(
     if adsl is None and len(absent := set(everyone["USUBJID"]) - set(people.index)):
         bds.notes.append(f"left out {len(absent):,} subjects who have other parameters only; adsl= would add them")
     names = people.iloc[:0].join(bds.rows.iloc[:0][bds.rows.columns.difference(people.columns)])
-    flags = _chosen(people, population, ("ITTFL", "FASFL"))
+    flags = _chosen(names, population, ("ITTFL", "FASFL"))
+    for flag in set(flags) - set(people.columns):
+        varies = bds.rows.groupby("USUBJID")[flag].nunique() > 1
+        raise DataError(f"{flag} differs between the rows of subject {listing(varies.index[varies])}. Correct it.")
     if len(flags) == 2 and not _flagged(people[flags[0]]).equals(_flagged(people[flags[1]])):
         raise SpecificationError("ITTFL and FASFL differ. Choose with population='ITTFL' or 'FASFL'.")
     for flag in flags[:1]:

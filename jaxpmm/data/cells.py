@@ -48,9 +48,6 @@ class Text:
         if not marks:
             if decimal == "," and self.marks:
                 raise self.unclear(self.having("."), "has no decimal comma")
-            numbers = [any(number.fullmatch(value) for number in NUMBER.values()) for value in self.present]
-            if len(numbers) / 2 < sum(numbers) < len(numbers):  # so that a message names the cell that is no number
-                self.values = [re.sub(r"^([+-]?\d+),(\d+)$", r"\1.\2", v) if v else v for v in self.values]
             return self.as_text()
         mark = marks[0]
         if len(marks) == 2:

@@ -34,6 +34,9 @@ def numeric(column: pd.Series) -> np.ndarray:
     values = parsed.to_numpy(float, na_value=np.nan)
     bad = ~np.isfinite(values) & column.notna().to_numpy()
     if bad.any():
+        # Where one cell kept a column of decimal commas from being read, that cell is the one to name.
+        cause = bad & ~column.astype(str).str.fullmatch(r"[+-]?\d+,\d+").to_numpy(bool)
+        bad = cause if cause.any() else bad
         first = int(np.argmax(bad))
         what = "is infinite" if np.isinf(values[first]) else f"holds {show(column.iloc[first])}, which is not a number,"
         others = f" ({bad.sum()} rows in all are not finite numbers)" if bad.sum() > 1 else ""

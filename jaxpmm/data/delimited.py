@@ -36,7 +36,7 @@ def decode(raw: bytes, encoding: str | None = None) -> str:
     except UnicodeError as error:
         line = raw.count(b"\n", 0, getattr(error, "start", 0)) + 1
         text = raw.decode("cp1252", errors="replace")
-        if marked or encoding or "\ufffd" in text:
+        if marked or encoding or ("\ufffd" in text and "\0" not in text):
             raise DataError(f"line {line} is not text in {marked or encoding or 'UTF-8'}. {ENCODING_FIX}") from None
         # Another code page would spell labels differently, but give the same numbers.
         if "\0" not in text:
@@ -91,6 +91,12 @@ def table_of(rows: Iterable[Row]) -> pd.DataFrame:
         return _filled(cells) + (len(cells) > 2 and not cells[0].strip()) >= filled and len(cells) >= width
 
     at = next((k for k, (_, cells) in enumerate(sample) if is_header(cells)), 0)
+    if (
+        at
+        and any(NUMBER["."].fullmatch(cell.strip()) for cell in sample[at][1])
+        and _filled(sample[at - 1][1]) > filled / 2
+    ):
+        at -= 1  # a header with blanks in it, above the first row of data
     top, header = sample[at]
     if all(any(number.fullmatch(cell.strip()) for number in NUMBER.values()) for cell in header):
         raise DataError(

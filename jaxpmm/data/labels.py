@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..errors import DataError, PmmError, SpecificationError, listing, show, unknown
+from ..errors import DataError, PmmError, SpecificationError, listing, show, unknown, warn
 
 _NUMBERED = re.compile(r"(.*?)((?:(?<![^\s])-)?\d+(?:\.\d+)?)(\D*)")
 
@@ -78,11 +78,17 @@ def numbers_in(labels: Sequence[Any]) -> np.ndarray | None:
     return values if len(set(values)) == len(values) else None
 
 
+def check_ordered(name: str, given: Any) -> None:
+    if isinstance(given, set | frozenset):
+        raise DataError(f"{name}= is a set, which has no order. Give a list, in time order.")
+
+
 def order_visits(column: pd.Series, given: Sequence[Any] | None) -> list[Any]:
     """The visits in time order. Text is never sorted as text."""
     present = distinct(column)
     check_spellings(column.name, present)
     if given is not None:
+        check_ordered("visits", given)
         order = locate("visit in visits=:", as_list(given), present, DataError)
         if len(set(order)) < len(order):
             raise DataError(f"visits= names a visit twice: {listing(given, 20)}.")
@@ -92,6 +98,8 @@ def order_visits(column: pd.Series, given: Sequence[Any] | None) -> list[Any]:
                 f"Column {show(column.name)} has visit {listing(left_out)}, which visits= does not list. "
                 "Add it, or remove its rows."
             )
+        if (values := numbers_in(present)) is not None and (np.diff(values[order]) < 0).any():
+            warn(f"The visits are taken in the order {listing(given, 20)}, against their numbers. Check that order.")
         return [present[i] for i in order]
     values = numbers_in(present)
     if isinstance(column.dtype, pd.CategoricalDtype) and column.cat.ordered:

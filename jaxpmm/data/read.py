@@ -9,9 +9,10 @@ from typing import Any
 import pandas as pd
 
 from .. import limits
-from ..errors import DataError, PmmError, check_choice, listing, show, unknown
+from ..errors import DataError, PmmError, check_choice, check_type, listing, show, unknown
 from . import formats
 from .cells import MISSING, typed
+from .labels import as_list
 
 Source = Any  # a pandas or Polars DataFrame, or a path
 
@@ -22,18 +23,22 @@ def read_table(
     encoding: str | None = None,
     decimal: str | None = None,
     sheet: str | None = None,
-    missing: Sequence[str] | None = None,
+    missing: Sequence[str | float] | None = None,
 ) -> pd.DataFrame:
     """A CSV, TSV, Excel, Parquet, SAS, Stata or SPSS file as a DataFrame, whose index numbers the file's rows.
 
     The options settle what a file can leave ambiguous: its `encoding`, its `decimal` mark, the Excel `sheet`, and the
-    texts that mean `missing`.
+    texts or numbers that mean `missing`, in any column.
     """
     if decimal is not None:
         check_choice("decimal", decimal, (".", ","))
+    if encoding is not None:
+        check_type("encoding", encoding, str, "a name such as 'cp1252'")
+    codes = [] if missing is None else [str(code) for code in as_list(missing)]
     if isinstance(source, str | os.PathLike):
-        blanks = MISSING if missing is None else frozenset(["", *([missing] if isinstance(missing, str) else missing)])
-        frame = _read_file(Path(source).expanduser(), encoding, decimal, sheet, blanks)
+        frame = _read_file(
+            Path(source).expanduser(), encoding, decimal, sheet, MISSING if missing is None else {"", *codes}
+        )
     elif isinstance(source, pd.DataFrame):
         frame = source.copy()
     elif hasattr(source, "to_pandas") or hasattr(source, "collect_schema"):
@@ -42,6 +47,9 @@ def read_table(
         raise DataError(f"Expected a DataFrame or the path of a file, not a {type(source).__name__}.")
     if frame.columns.has_duplicates:
         raise DataError(f"Column {listing(frame.columns[frame.columns.duplicated()])} appears twice. Rename one.")
+    if codes:
+        numbers = pd.to_numeric(pd.Series(codes), errors="coerce").dropna().tolist()
+        frame = frame.apply(lambda column: column.mask(column.isin([*codes, *numbers])))
     return frame
 
 

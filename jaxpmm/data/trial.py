@@ -1,5 +1,6 @@
 """The trial: checked data on a grid of subjects by visits."""
 
+import inspect
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -9,7 +10,7 @@ import pandas as pd
 
 from .. import limits
 from ..display import plain
-from ..errors import DataError, SpecificationError, check_choice, listing, show
+from ..errors import DataError, SpecificationError, check_choice, listing, show, warn
 from . import events as event_tables
 from .columns import coded, numeric, per_subject, require_complete
 from .labels import as_list, check_spellings, distinct, locate, numbers_in, order_visits, position
@@ -92,6 +93,11 @@ class Trial:
             check_choice("outcome_is", outcome_is, ("score", "change"))
         _check_size(table, roles)
         subjects, ordered = distinct(table[roles.subject]), order_visits(table[roles.visit], visits)
+        if table[roles.subject].dtype.kind == "O":
+            try:
+                check_spellings(roles.subject, subjects)
+            except DataError as error:
+                warn(f"{error} As they stand, they are two subjects.")
         i, j = (pd.Index(labels).get_indexer(table[name]) for labels, name in zip((subjects, ordered), roles))
         arms, arm_index = _arms(table[roles.arm], i, subjects, reference)
         row = _place_rows(table, i, j, subjects, ordered)
@@ -138,6 +144,8 @@ class Trial:
         """
         from .wide import stack
 
+        for name in options:
+            check_choice("option", name, inspect.signature(cls.from_long).parameters)
         wide, numbers = read_table(data), options.get("levels") is None
         table, subject, labels = stack(wide, subject, outcomes, visits, varying or {}, visit, outcome, numbers)
         return cls.from_long(

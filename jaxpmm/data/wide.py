@@ -8,7 +8,7 @@ import pandas as pd
 
 from ..errors import DataError, SpecificationError, listing, show
 from .columns import numeric
-from .labels import as_list
+from .labels import as_list, check_ordered
 from .read import find_column
 
 
@@ -23,6 +23,8 @@ def stack(
     numbers: bool,
 ) -> tuple[pd.DataFrame, Any, list[Any]]:
     """The long table, its subject column and the visits in order."""
+    check_ordered("outcomes", outcomes)
+    check_ordered("visits", visits)
     columns = list(outcomes.values()) if isinstance(outcomes, Mapping) else as_list(outcomes)
     labels = as_list(outcomes if visits is None else visits)
     if not columns or len(labels) != len(columns) or len(set(labels)) < len(labels) or len(set(columns)) < len(columns):

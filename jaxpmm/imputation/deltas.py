@@ -16,6 +16,10 @@ from ..errors import DataError, SpecificationError, check_choice, check_flag, ch
 Amount = float | Sequence[float] | Mapping[Any, float]
 
 
+class NoCellError(SpecificationError):
+    """A delta moves nothing in this trial."""
+
+
 class Reach(NamedTuple):
     """The cells that a delta reaches, and the shift of each."""
 
@@ -118,7 +122,7 @@ class Delta:
             chosen &= np.isin(visits, locate("visit", self.shift, trial.visits))
         rows, columns = np.nonzero(chosen)
         if not rows.size:
-            raise SpecificationError(
+            raise NoCellError(
                 f"{self} reaches no cell: none of its subjects has a missing outcome from their event on. Check its "
                 "arm, reason, visit and subjects, or move the missing values before any event with gaps=True."
             )

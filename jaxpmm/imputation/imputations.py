@@ -170,7 +170,10 @@ class Imputations(Printable):
                 waiting = []
 
     def frame(self, template: pd.DataFrame, first: int, y: np.ndarray) -> pd.DataFrame:
-        """Completed data sets, numbered from `first` + 1. A resample repeats a subject as often as it drew them."""
+        """Completed data sets, numbered from `first` + 1.
+
+        A bootstrap sample repeats a subject as often as it drew them. Each copy is a subject with a number of its own.
+        """
         trial, (sets, subjects, visits) = self.trial, y.shape
         picked = np.arange(sets * subjects)
         if self.draws.weights is not None:
@@ -184,6 +187,9 @@ class Imputations(Printable):
         elif self.levels is not None:
             values = np.r_[self.levels, np.nan][np.where(present, values, -1).astype(int)]
         frame[trial.roles.outcome] = values
+        if self.draws.weights is not None and (self.draws.method.random or (np.diff(picked) == 0).any()):
+            frame[unused("original_subject", frame)] = frame[trial.roles.subject]
+            frame[trial.roles.subject] = 1 + (np.arange(len(picked)) % subjects).repeat(visits)
         number, flag = (unused(name, frame) for name in ("imputation", "imputed"))
         frame.insert(0, number, first + 1 + cells // len(template))
         frame[flag] = present & ~trial.observed.ravel()[cells % len(template)]

@@ -90,7 +90,7 @@ class Bayes(NormalMethod):
     def batch(self, estimate: reml.Estimate, seed: int) -> tuple[str, dict[str, Any]]:
         check_draws_fit(estimate, self.m)
         if self.sampler != "nuts" and estimate.code == "us" and isinstance(self.prior, str):
-            chains = self.chains or gibbs.default_chains(self.m)
+            chains = self.chains or gibbs.default_chains(self.m, estimate.design.y.size)
             draws, thin = gibbs.sample(estimate, self.prior, self.m, chains, seed)
             sampler = f"Gibbs sampler, {chains} chains" + (f" thinned by {thin}" if thin > 1 else "")
         elif self.sampler == "gibbs":

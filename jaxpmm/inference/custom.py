@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 
 from ..compiling import compiled
 from ..data.covariates import long_frame
@@ -94,13 +95,13 @@ def custom(
         )
     hypothesis, moves = Hypothesis(level, alternative, margin), resolve(imputed, delta)
     visits = chosen_visits(imputed.trial, visit)
-    columns = visits if visit is None or isinstance(visit, list | tuple) else visits[0]
+    columns = visits if visit is None or pd.api.types.is_list_like(visit) else visits[0]
     estimates, errors, own_df = (_on_arrays if vmap else _on_frames)(imputed, function, moves, columns)
     se, covariances = (None, errors) if np.ndim(errors[0]) == 2 else (errors, None)
     names, q, variances, covariances = gathered(estimates, se, covariances, names)
     complete_df = own_df if complete_df is None else complete_df
     check_complete_df(complete_df)
-    rule = rule_for(imputed, complete_df, df)
+    rule = rule_for(imputed, complete_df, df, visits[0] if len(visits) == 1 else None)
     table = table_of([{"term": names} | pooled_columns(rule, q, variances, hypothesis, np.full(len(names), margin))])
     words = f"the function {getattr(function, '__name__', type(function).__name__)}"
     notes = notes_of(imputed, moves, words, rule, hypothesis)

@@ -11,7 +11,7 @@ from ..data.trial import Trial
 from ..errors import FitError, SpecificationError, check_choice, check_number, check_type, listing, show
 from ..models.formula import Formula, parse
 from ..models.matrix import WEIGHTS, ModelMatrix, model_matrix
-from ..models.model import role_factor
+from ..models.model import Model, role_factor
 
 Adjust = str | Sequence[Any] | None
 Contrasts = Mapping[str, Mapping[Any, float]] | None
@@ -113,6 +113,21 @@ def analysis_formula(trial: Trial, adjust: Adjust) -> tuple[Formula, str]:
         formula, words = Formula(tuple((role_factor(name),) for name in names)), " + ".join(map(str, names))
     words = f"{trial.roles.arm} + {words}" if words not in ("", "1") else str(trial.roles.arm)
     return formula._replace(terms=((), (role_factor(trial.roles.arm),), *formula.terms)), words
+
+
+@dataclass(frozen=True)
+class AdjustedModel(Model):
+    """The model whose mean is the arm and `adjust`, with coefficients of their own in each level of `within`."""
+
+    adjust: Adjust = None
+    within: tuple[Any, ...] = ()
+
+    def formula(self, trial: Trial) -> tuple[Formula, str]:
+        formula, words = analysis_formula(trial, self.adjust)
+        for factor, name in zip(map(role_factor, self.within), self.within):
+            crossed = [term if factor in term else (*term, factor) for term in formula.terms]
+            formula, words = formula._replace(terms=(*formula.terms, *crossed)), f"({words})*{name}"
+        return formula, words
 
 
 def covariates(trial: Trial, adjust: Adjust) -> Covariates:

@@ -12,22 +12,13 @@ from ..data.covariates import long_frame
 from ..data.trial import Trial
 from ..errors import DataError, SpecificationError, check_choice, show
 from ..inference.result import Result, record
-from ..inference.terms import Adjust, analysis_formula, chosen_visits
-from ..models.formula import Formula
+from ..inference.terms import Adjust, AdjustedModel, chosen_visits
 from ..models.gaps import reached
 from ..models.model import Model
 from ..runtime import place
 from .mmrm import mmrm
 
 CAUTION = "a single imputation treated as observed, so the estimate can be biased and its standard error too small"
-
-
-@dataclasses.dataclass(frozen=True)
-class _Ancova(Model):
-    adjust: Adjust = None
-
-    def formula(self, trial: Trial) -> tuple[Formula, str]:
-        return analysis_formula(trial, self.adjust)
 
 
 def _rule(name: Any, choices: tuple[str, ...]) -> str:
@@ -91,7 +82,7 @@ def comparator(
             words = f"{', '.join(f'{one} for {reason}' for reason, one in rule.items())}, otherwise LOCF; {words}"
     if model is None:
         options = {"vcov": "kenward-roger"} | options
-        ancova = _Ancova(by_arm=variances == "separate", adjust=adjust)
+        ancova = AdjustedModel(by_arm=variances == "separate", adjust=adjust)
         result = mmrm(_one_visit(trial, y, visits[0]), ancova, **options)
         kind, described = "ANCOVA", f"ANCOVA on {ancova.formula(trial)[1]}, with {variances} variances"
     elif rule == "completers" or adjust is not None or variances != "joint":

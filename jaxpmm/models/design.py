@@ -132,7 +132,8 @@ def check_every_arm_is_seen(trial: Trial, fitted: np.ndarray) -> None:
             after = " before an intercurrent event" if trial.observed[trial.arm == a][:, empty].any() else ""
             raise DataError(
                 f"Arm {show(arm)} has no observed outcome{after} at visit {listing(trial.visits[j] for j in empty)}, "
-                "so its mean there cannot be estimated. Remove the visit or the arm."
+                "so its mean there cannot be estimated. Remove the visit or the arm, or check that "
+                f"{show(trial.roles.visit)} holds planned visits and not dates or days."
             )
 
 

@@ -91,9 +91,12 @@ def monotone(estimate: Estimate, prior: str) -> Monotone:
     return Monotone(design.basis, cross, df, scale, gap_data)
 
 
-def default_chains(m: int) -> int:
-    """More chains for more draws, to fill an accelerator. It depends on M alone, so every device gives one answer."""
-    return int(np.clip(1 << (m // 256).bit_length() >> 1, CHAINS, MOST_CHAINS))
+def default_chains(m: int, outcomes: int) -> int:
+    """More chains for more draws, to fill an accelerator; fewer for a vast trial, where each one's warm-up is slow.
+
+    No device has a say in it, so every device gives one answer.
+    """
+    return int(np.clip(1 << (m // 256).bit_length() >> 1, CHAINS if outcomes < 500_000 else CHAINS // 4, MOST_CHAINS))
 
 
 def sample(estimate: Estimate, prior: str, m: int, chains: int, seed: int) -> tuple[Parameters, int]:

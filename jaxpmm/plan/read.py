@@ -72,6 +72,8 @@ def _steps(content: dict[str, Any], folder: Path) -> Iterator[Step]:
             check_type(section, table, Mapping, f"written [[{section}]]")
             name = str(table.get("name", "Primary" if table is primary else f"{section.capitalize()} {k}"))
             with values.within(show(name)):
+                if table.get("strategy") == "events" and "events" not in content["data"]:
+                    raise SpecificationError("strategy = 'events' needs an events table. Name one in [data].")
                 yield read_step(table, primary, name, folder, section == "tipping")
 
 

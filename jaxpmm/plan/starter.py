@@ -20,8 +20,8 @@ NAMES = {
 CONTROL = r"placebo.*|pbo|control|ctl|reference|usual care|standard.*"
 ANALYSES = """
 [primary]
-name = "MAR"
-strategy = "MAR"
+name = "Primary"
+# strategy = "MAR"  # the default; an events table's own strategies would come before it
 method = {{ name = "Bayes", m = 1000 }}
 seed = 1
 # model = "baseline*visit + arm*visit"  # the imputation model

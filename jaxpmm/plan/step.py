@@ -9,7 +9,7 @@ import numpy as np
 
 from ..analysis import fit, impute
 from ..data.trial import Trial
-from ..errors import SpecificationError, check_choice, check_number
+from ..errors import SpecificationError, check_choice, check_number, check_type
 from ..imputation import joint
 from ..imputation.assignment import assign
 from ..imputation.deltas import Delta
@@ -18,7 +18,7 @@ from ..imputation.imputations import Imputations
 from ..imputation.methods import Method
 from ..inference.ancova import ancova
 from ..inference.hypothesis import Hypothesis
-from ..inference.logistic import logistic, proportional_odds
+from ..inference.logistic import ODDS, RISKS, logistic, proportional_odds
 from ..inference.responder import responder
 from ..inference.result import Result
 from ..inference.terms import chosen_visits, covariates, terms_of
@@ -84,6 +84,7 @@ class Step:
                 check_choice(key, options[key], choices)
         if self.axes:
             terms.find(options.get("arm"))
+            check_choice("term", options.get("term", "contrast"), ("contrast", "lsmean", "risk", ODDS, RISKS))
         if self.imputing is not None:
             self.imputing.check(trial)
             covariates(trial, options.get("adjust")).regressions(visits)
@@ -94,6 +95,7 @@ class Step:
                 carried(trial, options["rule"])
         else:
             build(trial, options.get("model") or Model(), imputing=False)
+        check_type("patterns", options.get("patterns", {}), Mapping, "a table from reason to visits")
         for reason in options.get("patterns", ()):
             trial.with_reason(reason)
         for delta in [*options.get("delta", ()), *self.axes]:
@@ -115,6 +117,10 @@ def read_step(table: Any, primary: Mapping[str, Any], name: str, folder: Path, t
     """It takes from `primary` every key that it does not give and that its kind of analysis has."""
     kind = table.get("analysis", primary.get("analysis", "ancova"))
     check_choice("analysis", kind, IMPUTING if tipping else ANALYSES)
+    if kind not in IMPUTING and (keys := sorted({"strategy", "method", "delta", "seed"} & set(table))):
+        raise SpecificationError(
+            f"{kind!r} does not impute, so it has no {keys[0]}. Add analysis = 'ancova' to impute."
+        )
     values.check_keys(table, ["name", "analysis", *_known(kind), *TIPPING * tipping], f"the analysis {kind!r}")
     inherited = [key for key in _known(kind) if key in primary and (kind, key) != ("comparator", "model")]
     options = {key: primary[key] for key in inherited} | {

@@ -55,6 +55,7 @@ class Study(Printable):
 
     def layout(self) -> tuple[str, pd.DataFrame, dict[str, str]]:
         notes = {name: " ".join(found.messages) for name, found in self.tipping.items()}
+        notes["Data"] = next(iter(self.results.values())).notes["Data"]
         return self.plan.title, side_by_side(self.results).table, notes
 
     def write(self, folder: str | os.PathLike, overwrite: bool = False) -> None:

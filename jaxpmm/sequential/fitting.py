@@ -88,25 +88,31 @@ def logistic_fitter(layout: Layout, regressions: Regressions) -> LogisticFitter:
     priors, starts = [], []
     for t, visit in enumerate(regressions.visit):
         donors = regressions.donor[t] > 0
-        priors.append(_prior(_columns(layout, regressions, t, donors), regressions.x.shape[2], levels, ordinal))
+        counts = (layout.y[donors, visit, None] == np.arange(levels)).sum(0)
+        shares = counts / max(counts.sum(), 1) if layout.method.augment == "observed" else None
+        z = _columns(layout, regressions, t, donors)
+        priors.append(_prior(z, regressions.x.shape[2], levels, shares, ordinal))
         starts.append(np.zeros(len(priors[-1].precision)))
         if ordinal:
-            below = np.cumsum((layout.y[donors, visit, None] == np.arange(levels)).sum(0) + 1.0)
+            below = np.cumsum(counts + 1.0)
             starts[-1][: levels - 1] = np.log(below[:-1] / (below[-1] - below[:-1]))
     rows, prior = np.arange(len(layout.y)), Prior(*map(np.stack, zip(*priors)))
     return LogisticFitter(select(regressions, rows), layout.outcomes(rows), prior, np.array(starts), ordinal)
 
 
-def _prior(z: np.ndarray, covariates: int, levels: int, ordinal: bool) -> Prior:
+def _prior(z: np.ndarray, covariates: int, levels: int, shares: np.ndarray | None, ordinal: bool) -> Prior:
     """White, Daniel and Royston's pseudo-observations, and a weak normal prior for what they hardly reach.
 
     Each of the p predictors in turn stands half an SD to either side of its mean, with every level as the outcome, and
-    these weigh p + 1 in all. They say almost nothing of a rare group, which is what the normal prior is for.
+    these weigh p + 1 in all: equally by level, or by `shares` but at least a half each. They say almost nothing of a
+    rare group, which is what the normal prior is for.
     """
     (count, width), sd = z.shape, z.std(0, ddof=1)
     points = (z.mean(0) + np.r_[np.diag(sd), -np.diag(sd)] / 2).repeat(levels, 0)
     varies = sd > 1e-8 if (sd > 1e-8).any() else np.arange(width) == 0
-    weight = np.tile(varies, 2).repeat(levels) * ((sd > 1e-8).sum() + 1) / (2 * varies.sum() * levels)
+    total = (sd > 1e-8).sum() + 1
+    by_level = np.full(levels, total / levels) if shares is None else np.maximum(total * shares, 0.5)
+    weight = np.outer(np.tile(varies, 2) / (2 * varies.sum()), by_level).ravel()
     x = z[:, 1:covariates]
     leverage = np.sum(x**2, 1) / count
     by_covariate = (x.T @ (x * leverage[:, None]) + np.diag(~x.any(0))) / WIDE**2

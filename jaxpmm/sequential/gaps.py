@@ -1,5 +1,6 @@
 """Filling intermittent gaps under MAR, which leaves monotone data."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import jax
@@ -13,10 +14,12 @@ from ..errors import FitError
 from ..imputation import joint
 from ..imputation.assignment import assign
 from ..imputation.methods import Bayes
+from ..inference.terms import AdjustedModel
 from ..kernels.linalg import take
 from ..kernels.random import as_key
 from ..kernels.sequential import Outcomes, Regressions, redraw_gaps
 from ..models import diagnostics
+from ..models.model import Model
 from ..padding import pad
 from ..progress import steps
 from ..runtime import fetch, place
@@ -52,9 +55,19 @@ def normal_chunk(shared: tuple[Any, ...], batch: tuple[Any, jax.Array]) -> jax.A
     return take(imputer(*batch, still), cells, 1)
 
 
+def _model(layout: Layout) -> Model:
+    """Unless the user gave it a mean, the joint model follows the regressions' predictors and arms."""
+    model, method, roles = layout.model, layout.method, layout.trial.roles
+    by_arm = model.by_arm or method.by_arm
+    if model.mean is not None or (method.predictors is None and (model.joint_baseline or not by_arm)):
+        return dataclasses.replace(model, by_arm=by_arm)
+    within = (roles.arm, roles.visit) if by_arm else (roles.visit,)
+    return AdjustedModel(None, model.covariance, by_arm, False, method.predictors, within)
+
+
 def _continuous(layout: Layout, seed: int) -> Filled:
     trial, method, where = layout.trial, layout.method, place()
-    draws = Bayes(method.m).fit(trial, layout.model, "MAR", seed)
+    draws = Bayes(method.m).fit(trial, _model(layout), "MAR", seed)
     row, visit = np.nonzero(layout.gaps)
     with_gaps = np.isin(np.arange(len(layout.y)), layout.order[row])
     imputer, rows, visits, centre = joint.build_imputer(draws.design, assign(trial, "MAR"), True, with_gaps)

@@ -14,7 +14,7 @@ from ..kernels.conditional import spread_cells
 from ..kernels.imputation import Move, moved
 from ..kernels.linalg import take
 from ..kernels.logistic import log_probabilities
-from ..kernels.random import as_key, following, normal
+from ..kernels.random import as_key, normal
 from ..kernels.sequential import Outcomes, Regressions
 from ..models.gaps import number_cells
 from ..padding import bucket, pad
@@ -71,13 +71,13 @@ class ContinuousImputer(Imputer):
         values = values if self.step is None else self.step * jnp.round(values / self.step)
         return values if self.bounds is None else jnp.clip(values, *self.bounds)
 
-    def matched(self, t: jax.Array, drawn: Drawn, bits: jax.Array, u: jax.Array, mean: jax.Array) -> jax.Array:
+    def matched(self, t: jax.Array, drawn: Drawn, u: jax.Array, mean: jax.Array) -> jax.Array:
         """For one imputation."""
         assert self.pool is not None
         regressions, outcomes = self.pool
         one, y = jax.tree.map(lambda leaf: leaf[t], regressions), outcomes.filled(drawn.gaps)
-        fitted, key = kernel.predictors(one, y) @ drawn.estimate[t], jax.random.fold_in(as_key(following(bits)), t)
-        return kernel.match(key, u, mean, fitted, y[:, one.visit], one.donor > 0, self.matches)
+        fitted = kernel.predictors(one, y) @ drawn.estimate[t]
+        return kernel.match(u, mean, fitted, y[:, one.visit], one.donor > 0, self.matches)
 
     def __call__(self, drawn: Drawn, bits: jax.Array, move: Move) -> jax.Array:
         cells, gap_offset = self.cells, self.gap_offset[:, None]
@@ -92,7 +92,7 @@ class ContinuousImputer(Imputer):
             def predict(t: jax.Array) -> jax.Array:
                 mean = kernel.predicted(cells.regression(t), y, drawn.coef[:, t].T)
                 if self.pool is not None:
-                    return offset + jax.vmap(self.matched, (None, 0, 0, 1, 1), 1)(t, drawn, bits, ndtr(z), mean)
+                    return offset + jax.vmap(self.matched, (None, 0, 1, 1), 1)(t, drawn, ndtr(z), mean)
                 if self.bounds is not None:
                     return kernel.truncated(ndtr(z), offset + mean, drawn.sd[:, t], *self.bounds)
                 return offset + mean + drawn.sd[:, t] * z

@@ -45,6 +45,8 @@ class Sequential(Method):
     `family` is "normal", "pmm" (among the nearest `matches` donors), "binary", "ordinal" or "nominal".
     A regression takes the last `history` outcomes, by default all, and the model's covariates or else the arm and
     `predictors`. `by_arm` fits it in each arm. Continuous values stay within `bounds`, on multiples of `step`.
+    A logistic regression's pseudo-observations take the levels in their "observed" shares, or with `augment="equal"`
+    alike, as in mice and PROC MI.
     """
 
     m: int = 1000
@@ -56,12 +58,14 @@ class Sequential(Method):
     history: int | None = None
     by_arm: bool = False
     matches: int = 5
+    augment: str = "observed"
     bounds: tuple[float | None, float | None] | None = None
     step: float | None = None
 
     def __post_init__(self) -> None:
         check_count("m", self.m, 2, limits.IMPUTATIONS)
         check_choice("family", self.family, FAMILIES)
+        check_choice("augment", self.augment, ("observed", "equal"))
         check_flag("by_arm", self.by_arm)
         check_count("matches", self.matches, 1, 100)
         given = list(self.donors.values()) if isinstance(self.donors, Mapping) else [self.donors]
@@ -80,6 +84,8 @@ class Sequential(Method):
             for bound in self.bounds:
                 if bound is not None and bound not in (-np.inf, np.inf):
                     check_number("A bound", bound)
+                    if self.step is not None and abs(bound / self.step - round(bound / self.step)) > 1e-6:
+                        raise SpecificationError(f"The bound {bound} must be a multiple of step={self.step}.")
             if self.limits[0] >= self.limits[1]:
                 raise SpecificationError(f"bounds must be (lowest, highest), not {self.bounds}.")
 
@@ -149,7 +155,9 @@ class Sequential(Method):
         history = "all" if self.history is None else f"the last {self.history} of the"
         words = [f"{FAMILIES[self.family]} at each visit on {terms} and {history} earlier outcomes"]
         words += [f"the {self.matches} nearest donors are matched"] * (self.family == "pmm")
-        words += ["pseudo-observations and a weak normal prior guard against separation"] * self.categorical
+        words += [
+            f"pseudo-observations in {self.augment} shares and a weak normal prior guard against separation"
+        ] * self.categorical
         words += ["fitted in each arm"] * (self.by_arm or model.by_arm)
         words += ["values lie from {:g} to {:g}".format(*self.limits)] * (self.bounds is not None)
         return "; ".join(words + [f"values are rounded to multiples of {self.step}"] * (self.step is not None))
@@ -160,5 +168,5 @@ def check_strategy(trial: Trial, strategy: StrategyLike) -> None:
         given = "The events table gives strategies: pass strategy='MAR' to set them aside" if strategy is None else ""
         raise SpecificationError(
             "Sequential takes its assumption from donors=, such as donors='reference' for control-based imputation. "
-            f"{given or 'Remove the strategy'}, or use method=Bayes()."
+            f"{given or 'Set the strategy to MAR'}, or use method=Bayes()."
         )

@@ -1,5 +1,7 @@
 """Bias, coverage, type I error and power, over simulated trials."""
 
+import contextlib
+import functools
 import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -10,8 +12,11 @@ import pandas as pd
 
 from .. import limits
 from ..analysis import analyze
+from ..data.trial import Trial
 from ..display import Printable
-from ..errors import DataError, FitError, PmmWarning, SpecificationError, check_count, check_type, show, warn
+from ..errors import DataError, FitError, PmmWarning, SpecificationError, check_count, check_type, listing, show, warn
+from ..imputation.deltas import Delta, NoCellError
+from ..imputation.moves import listed
 from ..inference.hypothesis import Hypothesis
 from ..inference.result import Result, versions
 from ..progress import steps
@@ -47,22 +52,43 @@ class Characteristics(Printable):
         return "Operating characteristics at the last visit (Monte Carlo errors in brackets)", shown, self.notes
 
 
-def _one_by_one(scenario: Scenario, function: Callable[..., Result], trials: int, seed: int) -> np.ndarray:
-    found = np.full((len(COLUMNS), trials, len(scenario.arms) - 1), np.nan)
+def _analyze(options: Mapping[str, Any], trial: Trial, seed: int) -> Result:
+    """A delta that reaches no cell of this one trial is no mistake."""
+    deltas = []
+    for delta in listed(options.get("delta")):
+        with contextlib.suppress(NoCellError):
+            if isinstance(delta, Delta):
+                delta.reach(trial)
+            deltas.append(delta)
+    return analyze(trial, seed=seed, **{**options, "delta": deltas})
+
+
+def _contrasts(result: Any, arms: list[Any]) -> np.ndarray:
+    check_type("What an analysis returns", result, Result, "a result, such as mmrm() gives")
+    if "arm" in result.table:
+        if len(set(result.table["term"]) - {"lsmean", "risk"}) > 1:
+            raise SpecificationError("The analysis gives contrasts on two scales. Choose one with its effect=.")
+        return result.contrasts().set_index("arm").loc[arms, COLUMNS].to_numpy(float).T
+    if len(result.table) != len(arms):
+        raise SpecificationError(f"An analysis of your own must estimate one contrast for each of {listing(arms)}.")
+    return result.table[COLUMNS].to_numpy(float).T
+
+
+def _one_by_one(scenario: Scenario, function: Callable[..., Result], found: np.ndarray, seed: int) -> None:
+    """Fill in the trials that `found` lacks. A batch leaves out those with a resample that must be replaced."""
+    numbers = np.flatnonzero(np.isnan(found[0]).any(1)).tolist()
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", PmmWarning)
-        for number in steps(trials, 1, "Simulating"):
+        for k in steps(len(numbers), 1, "Simulating"):
             try:
-                result = function(scenario.trial(seed, number), (seed * 1_000_003 + number) % 2**32)
+                result = function(scenario.trial(seed, numbers[k]), (seed * 1_000_003 + numbers[k]) % 2**32)
             except (FitError, DataError):
-                if number + 1 == min(trials, 20) and np.isnan(found).all():
+                if k + 1 == min(len(numbers), 20) and np.isnan(found).all():
                     raise
                 continue
-            check_type("What an analysis returns", result, Result, "a result, such as mmrm() gives")
-            found[:, number] = result.contrasts().set_index("arm").loc[scenario.arms[1:], COLUMNS].to_numpy(float).T
+            found[:, numbers[k]] = _contrasts(result, scenario.arms[1:])
     if messages := [one.message for one in caught if one.category is PmmWarning]:
         warn(f"The analyses gave {len(messages):,} warnings. The first: {messages[0]}")
-    return found
 
 
 def measures(rows: pd.DataFrame, truth: float, truth_error: float, alpha: float) -> dict[str, float]:
@@ -116,9 +142,9 @@ def simulate(
         if not callable(given) and batched.is_batched(given):
             found = batched.run(scenario, given, trials, seed, hypothesis)
         else:
-            function = given if callable(given) else lambda t, s, given=given: analyze(t, seed=s, **given, **test)
-            found = _one_by_one(scenario, function, trials, seed)
+            found = np.full((len(COLUMNS), trials, len(arms)), np.nan)
             slow.append(str(name))
+        _one_by_one(scenario, given if callable(given) else functools.partial(_analyze, {**given, **test}), found, seed)
         good = np.isfinite(found[0]).all(1)
         if good.sum() < 2:
             raise FitError(f"{show(name)} could analyse {good.sum()} of the trials. Raise n, or lower dropout.")

@@ -3,6 +3,7 @@
 import os
 import re
 import tempfile
+from collections import defaultdict
 from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -33,7 +34,7 @@ def write(imputed: "Imputations", path: str | os.PathLike, delta: Any, overwrite
             widths = {
                 name: _width([*column.dropna().unique(), *labels]) for name, column in imputed.trial.table.items()
             }
-            _transport(parts, temporary, widths)
+            _transport(parts, temporary, defaultdict(lambda: widths[imputed.trial.roles.subject], widths))
 
 
 def _parquet(parts: Iterator[pd.DataFrame], path: Path) -> None:

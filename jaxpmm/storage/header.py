@@ -6,7 +6,9 @@ from ..errors import DataError, show
 
 
 def check_version(found: Any, newest: int) -> None:
-    if type(found) is not int or not 1 <= found <= newest:
+    if type(found) is not int:
+        raise DataError(f"its version is {show(found)}, and must be a whole number such as {newest}.")
+    if not 1 <= found <= newest:
         raise DataError(f"its format is version {show(found)}, and this jaxpmm reads up to {newest}. Upgrade jaxpmm.")
 
 

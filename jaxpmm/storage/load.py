@@ -14,6 +14,8 @@ def load(path: str | os.PathLike) -> Any:
     """The draws that `Draws.save` wrote, the Result in a JSON file, or a plan's results as a dict from name."""
     try:
         file = Path(path).expanduser()
+        if file.suffix.lower() in (".csv", ".parquet", ".xpt"):
+            raise DataError("load() opens .json results and saved draws. Open a table with read_table().")
         with file.open("rb") as opened:
             return draws.read(file) if opened.read(2) == b"PK" else results.read(file)
     except OSError as error:

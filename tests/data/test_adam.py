@@ -34,6 +34,8 @@ def test_adsl_adds_subjects_who_have_no_rows():
     ("options", "message"),
     [
         ({"param": None}, "Choose the parameter"),
+        ({"data": BDS.replace("Twelve", "Week 12/EOT")}, "Cannot tell whether 'Week 12/EOT'"),
+        ({"data": BDS.assign(ITTFL=np.where(BDS.index == 0, "N", "Y")), "adsl": None}, "ITTFL differs"),
         ({"analysis_flag": False}, "duplicate rows"),
         ({"adsl": ADSL[1:]}, "'S-101' has outcomes but is not in ADSL"),
         ({"adsl": ADSL.assign(FASFL="Y")}, "ITTFL and FASFL differ"),
@@ -41,4 +43,4 @@ def test_adsl_adds_subjects_who_have_no_rows():
 )
 def test_errors(options, message):
     with pytest.raises(pmm.PmmError, match=message):
-        pmm.Trial.from_adam(BDS, **{"reference": "A", "param": "SCORE", "adsl": ADSL} | options)
+        pmm.Trial.from_adam(**{"data": BDS, "reference": "A", "param": "SCORE", "adsl": ADSL} | options)

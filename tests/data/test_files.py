@@ -121,3 +121,23 @@ def test_an_empty_events_table_is_warned_of(tmp_path):
     (tmp_path / "e.csv").write_text("id,week\n")
     with pytest.warns(pmm.PmmWarning, match="no rows"):
         trials.trial(events=tmp_path / "e.csv")
+
+
+@pytest.mark.parametrize("code", [-99, "-99", [-99.0]])
+def test_numeric_missing_codes(tmp_path, code):
+    table = DATA.fillna({"y": -99.0})
+    table.to_csv(tmp_path / "t.csv", index=False)
+    assert_same(pmm.read_table(tmp_path / "t.csv", missing=code))
+    assert_same(pmm.read_table(table, missing=code))
+
+
+def test_a_header_with_blanks(tmp_path):
+    (tmp_path / "t.csv").write_text("a,,,d,e\n1,21,21,4,5\n2,3,4,5,6\n")
+    assert pmm.read_table(tmp_path / "t.csv").shape == (2, 5)
+
+
+def test_likely_slips_are_warned_of():
+    with pytest.warns(pmm.PmmWarning, match="two subjects"):
+        trials.trial(DATA.assign(id=DATA.id.mask(DATA.index == 0, "101")))
+    with pytest.warns(pmm.PmmWarning, match="against their numbers"):
+        trials.trial(DATA, visits=[2, 12, 4, 8])

@@ -28,7 +28,7 @@ def test_bmlmi_is_von_hippel_and_bartletts_anova():
     b, d = 40, 3
     imputed = pmm.impute(pmm.fit(trials.trial(), strategy="CR", method=pmm.BMLMI(b, d)))
     sets = [rows for _, rows in imputed.to_frame().query("week == 12").groupby("imputation")]
-    assert all((rows.arm == "B").sum() == 40 for rows in sets)
+    assert all((rows.arm == "B").sum() == 40 and rows.id.is_unique for rows in sets)
     each = [plain.least_squares(np.c_[np.ones(80), r.arm == "B", r.base], r.y, np.eye(3)[1])[0] for r in sets]
     each = np.reshape(each, (b, d))
     between, within = d * each.mean(1).var(ddof=1), each.var(1, ddof=1).mean()

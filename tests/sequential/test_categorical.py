@@ -83,3 +83,19 @@ def test_tipping_by_imputing_again():
     found = pmm.surface(imputed, pmm.Delta(1, arm="B"), analysis=pmm.logistic).tipping_point()
     at = pmm.logistic(imputed, delta=pmm.Delta(found.delta[0], arm="B"), visit=12).contrast()
     assert at.p == pytest.approx(0.05, abs=1e-3)
+
+
+def test_a_rare_level_stays_rare():
+    rng = np.random.default_rng(0)
+    y = np.where(np.arange(8) > rng.integers(1, 20, (400, 1)), np.nan, rng.random((400, 8)) < 0.06)
+    trial = pmm.Trial.from_wide(
+        pd.DataFrame(y).assign(arm=np.arange(400) % 2), outcomes=range(8), arm="arm", reference=0
+    )
+    observed, equal = (
+        pmm.impute(pmm.fit(trial, method=pmm.Sequential(500, family="binary", augment=augment)))
+        .means()[np.isnan(y)]
+        .mean()
+        for augment in ("observed", "equal")
+    )
+    assert observed == pytest.approx(np.nanmean(y), abs=0.015)
+    assert equal > observed + 0.01

@@ -133,7 +133,7 @@ def test_matching_picks_among_the_nearest(seed):
     rng, where = np.random.default_rng(seed), place()
     fitted, target, pool = rng.normal(size=12), 2 * rng.normal(), np.arange(12) < 9
     args = where.share((np.array([0.1, 0.5, 0.9]), np.full(3, target), fitted, np.arange(12.0), pool))
-    found = where.run(kernel.match, np.zeros(2, "uint32"), *args, 3)
+    found = where.run(kernel.match, *args, 3)
     assert sorted(found.tolist()) == sorted(np.argsort(np.abs(fitted[:9] - target))[:3])
 
 
@@ -170,3 +170,18 @@ def test_errors(trial, options, message):
 def test_a_strategy_is_refused(trial):
     with pytest.raises(pmm.PmmError, match="donors='reference'"):
         pmm.analyze(trial, "J2R", method=pmm.Sequential(5))
+
+
+def test_tied_donors_all_have_a_chance():
+    data = trials.frame(400, dropout=0, weeks=[1])
+    trial = trials.trial(data.assign(y=data.y.mask(data.index < 120)), baseline=None)
+    matched, normal = (pmm.ancova(impute(trial, 1000, family=family)).contrast().se for family in ("pmm", "normal"))
+    assert matched == pytest.approx(normal, rel=0.1)
+
+
+def test_gaps_follow_the_predictors_and_arms():
+    data = trials.frame(400, dropout=0, weeks=[1, 2]).assign(x=lambda d: d.id % 7)
+    y = 10 * data.x + np.random.default_rng(0).normal(size=800) * np.where(data.arm == "B", 4, 1)
+    trial = trials.trial(data.assign(y=y.mask((data.week == 1) & (data.id < 201))))
+    errors = trials.completed(impute(trial, predictors="x", by_arm=True))[:, :100, 0] - 10 * data.x[:200:2].to_numpy()
+    np.testing.assert_allclose([errors[:, 0::2].std(), errors[:, 1::2].std()], [1, 4], rtol=0.2)

@@ -67,8 +67,9 @@ def test_calibration():
 
 
 def test_failed_trials_are_counted():
-    with pytest.warns(pmm.PmmWarning, match="failed on"):
+    with pytest.warns(pmm.PmmWarning) as caught:
         found = pmm.simulate(dataclasses.replace(SCENARIO, n=6, dropout=0.15), {"": {"method": pmm.Bayes(5)}}, 50)
+    assert "failed on" in str(caught[-1].message)
     assert 0 < found.table.failed[0] == 50 - len(found.trials)
 
 

@@ -47,7 +47,8 @@ def imputation():
     The last visit's ANCOVA of the antidepressant trial, made monotone. mice makes 300 imputations and jaxpmm 5,000,
     and the tolerance is four Monte Carlo errors of the difference. RESPONSE is a fall in HAMD17 of half or more, and
     BANDS is PGIIMP in three bands. mice does not draw the coefficients of its ordinal and nominal models, so for those
-    two rows jaxpmm's are held at their means.
+    two rows jaxpmm's are held at their means. The ordinal one has a level that nobody
+    has at the last visit, and takes mice's equal pseudo-observations.
     """
     for outcome, family, method in [
         ("CHANGE", "normal", "norm"),
@@ -58,7 +59,9 @@ def imputation():
     ]:
         wide = monotone(outcome)
         trial = pmm.Trial.from_wide(wide, outcomes=list(wide)[2:], arm="arm", reference=0, baseline="base")
-        draws = pmm.fit(trial, method=pmm.Sequential(5000, family=family))
+        draws = pmm.fit(
+            trial, method=pmm.Sequential(5000, family=family, augment="equal" if method == "polr" else "observed")
+        )
         if method.startswith("pol"):
             draws.parameters.coef[:] = draws.parameters.coef.mean(0)
         ours, theirs = pmm.ancova(pmm.impute(draws)).contrast(), run_mice(wide, method, M)[1]
