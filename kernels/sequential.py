@@ -133,7 +133,7 @@ def truncated(u: Array, mean: Array, sd: Array, low: Array, high: Array) -> Arra
 
 
 def match(u: Array, target: Array, fitted: Array, values: Array, pool: Bool[Array, " N"], count: int) -> Array:
-    """For each target, the value of one of the `count` donors fitted nearest to it, or of any who ties with that one."""
+    """For each target, the value of one of the `count` donors fitted nearest, or of any who ties with that one."""
     fitted, values = jax.lax.sort((jnp.where(pool, fitted, jnp.inf), values), num_keys=1)
     fitted, values = jnp.pad(fitted, count, constant_values=(-jnp.inf, jnp.inf)), jnp.pad(values, count)
     # The nearest are a run of the sorted donors. It starts after each that is farther than the one `count` on.

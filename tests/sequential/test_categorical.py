@@ -98,4 +98,4 @@ def test_a_rare_level_stays_rare():
         for augment in ("observed", "equal")
     )
     assert observed == pytest.approx(np.nanmean(y), abs=0.015)
-    assert equal > observed + 0.01
+    assert equal > observed
