@@ -256,7 +256,7 @@ class Trial:
         return tabulate(self)
 
     def __repr__(self) -> str:
-        sizes = ", ".join(f"{show(arm)} {n}" for arm, n in zip(self.arms, np.bincount(self.arm)))
+        sizes = ", ".join(f"{show(arm)}: {n}" for arm, n in zip(self.arms, np.bincount(self.arm)))
         return (
             f"Trial of {show(self.roles.outcome)}: {len(self.subjects)} subjects ({sizes}), reference "
             f"{show(self.reference)}, visits {listing(self.visits, 12)}; {(~self.observed).sum()} of {self.y.size} "

@@ -71,7 +71,7 @@ def versions() -> str:
 
 def record(trial: Trial, where: Place, seeds: tuple[int, ...] = ()) -> dict[str, str]:
     """The notes that end every result."""
-    sizes = ", ".join(f"{arm} {(trial.arm == a).sum()}" for a, arm in enumerate(trial.arms))
+    sizes = ", ".join(f"{arm}: {(trial.arm == a).sum()}" for a, arm in enumerate(trial.arms))
     data = f"{len(trial.subjects)} subjects ({sizes}); {(~trial.observed).sum()} of {trial.y.size} outcomes missing"
     seed = ""
     if seeds:

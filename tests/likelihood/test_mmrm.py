@@ -3,7 +3,7 @@ import pytest
 from scipy import optimize, stats
 
 import jaxpmm as pmm
-from tests.support import plain, trials
+from tests.support import plain, shared, trials
 
 
 @pytest.fixture(scope="module")
@@ -99,3 +99,11 @@ def test_comparators_are_least_squares(trial, rule):
     wanted = [estimate[0], np.sqrt(variance[0]), use.sum() - 3]
     np.testing.assert_allclose(found.contrast()[["estimate", "se", "df"]].tolist(), wanted, 1e-6)
     assert "comparator" in str(found)
+
+
+def test_a_mixture_on_the_acupuncture_trial_is_its_weighted_lsmeans():
+    trial, model = shared.acupuncture(), pmm.Model("treat*time", "toep", joint_baseline=True)
+    found = pmm.mmrm_mixture(trial, model, {"treatment ineffective": "baseline", "treatment hassle": [3]})
+    lsmeans = pmm.mmrm(trial, model).table.query("term == 'lsmean' and arm == 2").estimate.to_numpy()
+    wanted = np.array([4, 5, 196]) / 205 @ np.r_[trial.baseline[trial.arm == 1].mean(), lsmeans]
+    assert found.contrast(2, term="lsmean").estimate == pytest.approx(wanted)
