@@ -8,7 +8,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.sharding import Mesh, NamedSharding, PartitionSpec, SingleDeviceSharding
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from .errors import SpecificationError, check_choice, check_number
 from .padding import window
@@ -91,7 +91,7 @@ class Place:
         return self._put(tree, PartitionSpec("batch"))
 
     def _put(self, tree: Any, spec: PartitionSpec) -> Any:
-        sharding: Any = SingleDeviceSharding(self.devices[0])
+        sharding: Any = self.devices[0]
         if len(self.devices) > 1:
             sharding = NamedSharding(Mesh(np.array(self.devices), ("batch",)), spec)
 
@@ -99,7 +99,7 @@ class Place:
             if not isinstance(leaf, np.ndarray | np.generic):
                 return leaf
             array = np.asarray(leaf, {"f": self.precision, "i": "int32"}.get(leaf.dtype.kind))
-            if sharding.is_fully_addressable:
+            if len(self.devices) == 1 or sharding.is_fully_addressable:
                 return jax.device_put(array, sharding)
             return jax.make_array_from_callback(array.shape, sharding, lambda index: array[index])
 

@@ -63,7 +63,7 @@ def test_completed_data_are_written_in_parts(tmp_path, monkeypatch, suffix, name
     found["imputed"] = found.imputed.isin([1, "True"])
     pd.testing.assert_frame_equal(found.fillna(""), wanted.fillna(""), check_dtype=False, rtol=1e-14)
     if (suffix, name) == ("xpt", "sex"):  # pandas has a reader of its own for version 5
-        np.testing.assert_allclose(pd.read_sas(tmp_path / "all.xpt").y, wanted.y, 1e-14)
+        np.testing.assert_allclose(pd.read_sas(tmp_path / "all.xpt", encoding="utf-8").y, wanted.y, 1e-14)
     assert len(list(tmp_path.iterdir())) == 1
 
 
