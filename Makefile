@@ -1,13 +1,17 @@
 PYTHON ?= python3
 BIN = .venv/bin
 
-.PHONY: demo test lint setup validation benchmarks calibration
+.PHONY: demo test test-all lint setup validation benchmarks calibration
 
 demo: setup
 	$(BIN)/jaxpmm demo
 
+# Most of the tests' time is compilation, so the quick run asks XLA to optimise less.
 test: setup
-	$(BIN)/pytest -n 2
+	OPENBLAS_NUM_THREADS=1 XLA_FLAGS=--xla_backend_optimization_level=0 $(BIN)/pytest -n 2 --dist worksteal -m "not slow"
+
+test-all: setup
+	$(BIN)/pytest -n 2 --dist worksteal
 
 # kernels/ installs as jaxpmm.kernels, so mypy reads the installed tree.
 lint: setup

@@ -46,6 +46,7 @@ def test_the_chunk_size_changes_nothing(wanted):
         np.testing.assert_allclose(workload.numbers(), wanted, rtol=2e-6)
 
 
+@pytest.mark.slow
 def test_four_devices(wanted):
     assert_same([start(4)], wanted)
 
