@@ -165,6 +165,7 @@ def tipping(
         plot: A .png, .svg or .pdf file for the plot of the estimate against the shift.
         overwrite: Replace the plot if it exists.
     """
+    from .errors import quiet
     from .storage import atomic
 
     if plot is not None:
@@ -173,7 +174,7 @@ def tipping(
     imputed = analysis.impute(file, columns, reading)
     shift = pmm.Delta(1, arm=delta_arm or compare or imputed.trial.arms[1:])
     surface = pmm.surface(imputed, shift, arm=compare, **analysis.options())
-    with warnings.catch_warnings(action="ignore", category=pmm.PmmWarning):  # the message is printed
+    with quiet():  # the message is printed
         found = surface.tipping_point()
     print(found)
     if plot is not None:

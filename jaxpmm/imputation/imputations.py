@@ -83,6 +83,11 @@ class Imputations(Printable):
         return bucket(len(self.rows))
 
     @property
+    def scores(self) -> np.ndarray | None:
+        """The number that each code stands for, where numbers were imputed as categories."""
+        return None if self.levels is None or self.trial.levels is not None else np.array(self.levels, float)
+
+    @property
     def notes(self) -> dict[str, str]:
         return {**self.assumptions, **self.draws.notes}
 
@@ -155,7 +160,7 @@ class Imputations(Printable):
 
     def means(self, delta: DeltaLike = None) -> np.ndarray:
         """The outcomes averaged over the completed data sets, as subjects by visits."""
-        scores = None if self.levels is None or self.trial.levels is not None else np.array(self.levels, float)
+        scores = self.scores
         sets = (y for _, y in self.completed(resolve(self, delta), self.m))
         return sum((y if scores is None else scores[y.astype(int)] for y in sets), np.zeros(())) / self.m
 

@@ -103,10 +103,8 @@ def check(design: Design, assignment: Assignment) -> None:
             f"LMCF has no earlier mean to carry forward for subject {trial.named(stuck)}, whose event is at the first "
             "visit. Use Model(joint_baseline=True), or give these subjects another strategy."
         )
-    if design.lead and trial.outcome_is is None and (first & assignment.having(LMCF, CIR, Causal)).any():
-        level = np.nanmean(trial.y[:, 0])
-        if abs(level - design.y[:, 0].mean()) > abs(level):  # nearer zero than the baseline
-            trial.is_change("Carrying the baseline mean forward")
+    if design.lead and (first & assignment.having(LMCF, CIR, Causal)).any() and design.looks_like_change:
+        trial.is_change("Carrying the baseline mean forward")
     if (needed & assignment.having(RTB)).any() and not trial.is_change("RTB"):
         trial.complete_baseline("RTB")
         if not (design.lead or design.matrix.uses("baseline")):

@@ -132,8 +132,7 @@ def ancova(
     visits, terms, moves = chosen_visits(trial, visit), terms_of(trial, contrasts), resolve(imputed, delta)
     prepared = prepare(imputed, visits, adjust, change, weights)
     rules = [rule_for(imputed, prepared.df, df, j) for j in visits]
-    scores = None if imputed.levels is None else np.array(imputed.levels, float)
-    lsmeans, rss = imputed.map(analyse_chunk, (prepared.design, scores), moves, prepared.floats)
+    lsmeans, rss = imputed.map(analyse_chunk, (prepared.design, imputed.scores), moves, prepared.floats)
     parts, w = [], terms.weights
     for k, (j, rule) in enumerate(zip(visits, rules)):
         # Terms by imputations, transposed, so that sums over the batch run along memory.

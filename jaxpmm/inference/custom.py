@@ -43,9 +43,8 @@ def custom_chunk(shared: tuple[Any, ...], values: jax.Array, weights: jax.Array 
 
 def _on_arrays(imputed: Imputations, function: Callable[..., Any], moves: Moves, columns: Any) -> tuple[Any, ...]:
     y, index = imputed.grid()
-    scores = None if imputed.levels is None or imputed.trial.levels is not None else np.array(imputed.levels, float)
     # A new wrapper is traced anew, so a function whose globals have changed never runs stale code.
-    shared = functools.partial(function), y[:, columns], index[:, columns], np.float64(imputed.scale), scores
+    shared = functools.partial(function), y[:, columns], index[:, columns], np.float64(imputed.scale), imputed.scores
     return *imputed.map(custom_chunk, shared, moves, 16 * y.size), np.inf
 
 

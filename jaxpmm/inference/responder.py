@@ -89,8 +89,7 @@ def responder(
     words += f"{'least' if at_most is None else 'most'} {value:g}"
     response = Response(sign * trial.y <= bound[:, None], words)
     if imputed.draws.method.random:
-        scores = None if imputed.levels is None else np.array(imputed.levels, float)
-        response = response._replace(scores=scores, threshold=(np.float64(sign), cells))
+        response = response._replace(scores=imputed.scores, threshold=(np.float64(sign), cells))
     else:
         by_visit = pad(np.eye(len(trial.visits))[imputed.visits], imputed.cells).T
         imputer = ProbabilityImputer(imputed.imputer, by_visit, np.float64(sign), cells)

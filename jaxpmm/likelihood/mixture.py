@@ -66,8 +66,8 @@ def _lsmean(fitted: Fitted, item: Any, arm: int, last: int) -> np.ndarray:
     if word != "baseline":
         return np.r_[fitted.lsmean_row(position("visit", item, trial.visits) + design.lead, arm, "rows"), 0]
     if design.lead and trial.outcome_is != "change":
-        if abs(np.nanmean(trial.y[:, 0]) - design.y[:, 0].mean()) > abs(np.nanmean(trial.y[:, 0])):
-            trial.is_change("The pattern 'baseline'")  # the outcome is nearer zero than the baseline is
+        if design.looks_like_change:
+            trial.is_change("The pattern 'baseline'")
         return np.r_[fitted.lsmean_row(0, arm, "rows"), 0]
     if trial.is_change("The pattern 'baseline'"):
         return np.zeros(len(design.ols) + 1)

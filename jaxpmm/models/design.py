@@ -53,6 +53,12 @@ class Design:
     def group(self) -> np.ndarray:
         return self.arm_group[self.trial.arm]
 
+    @property
+    def looks_like_change(self) -> bool:
+        """With `joint_baseline`: whether the first visit's mean is nearer zero than it is to the baseline's."""
+        level = np.nanmean(self.trial.y[:, 0])
+        return bool(abs(level - self.y[:, 0].mean()) > abs(level))
+
     def within(self, group: int) -> str:
         """Words for a message about one covariance."""
         return f" in arm {show(self.trial.arms[np.argmax(self.arm_group == group)])}" if self.model.by_arm else ""

@@ -1,5 +1,6 @@
 """From a trial and its donor rules to the regressions, as arrays."""
 
+import functools
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -45,11 +46,11 @@ class Layout:
     scale: float
     offset: np.ndarray  # by visit
 
-    @property
+    @functools.cached_property
     def tail(self) -> np.ndarray:
         return ~reached(~np.isnan(self.y))
 
-    @property
+    @functools.cached_property
     def gaps(self) -> np.ndarray:
         return np.isnan(self.y) & ~self.tail
 

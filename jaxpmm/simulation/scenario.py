@@ -176,7 +176,7 @@ class Scenario:
 
     @functools.cached_property
     def truth(self) -> tuple[np.ndarray, np.ndarray]:
-        """Each arm's mean last score less the reference's, seen or not and and its Monte Carlo error.
+        """Each arm's mean last score less the reference's, seen or not, and its Monte Carlo error.
 
         Only what the events change is simulated, with the same random numbers in every arm.
         """
