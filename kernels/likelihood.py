@@ -12,7 +12,7 @@ from jaxtyping import Bool, Float, Int
 
 from .arrays import Array
 from .covariance import Structure
-from .linalg import after, cholesky, inverse_root, restrict, solve
+from .linalg import cholesky, inverse_root, restrict, solve
 
 MAX_ITERATIONS = 300
 TOLERANCE = 1e-11
@@ -130,7 +130,8 @@ def maximise(structure: Structure, sample: Sample, weight: Float[Array, " N"], s
     def step(search: _Search) -> _Search:
         theta, best = search.candidate, search.best
         covariance = jax.vmap(structure.matrix)(theta)
-        at = profile(sample, sums, after(cholesky(covariance), covariance), reml)
+        # Every pattern's part can be positive definite when the whole is not.
+        at = profile(sample, sums, jnp.where(jnp.isfinite(cholesky(covariance)).all(), covariance, jnp.nan), reml)
         gain = at.deviance <= best.deviance + 1e-13 * sums.count.sum()
         tried = Fit(theta, covariance, at.coef, at.deviance, best.converged, best.iterations)
         best, slopes = jax.tree.map(
@@ -165,7 +166,7 @@ def refit(structure: Structure, sample: Sample, weight: Float[Array, " N"], star
     root = inverse_root(fit.covariance)
     identity = sample.observed[:, :, None] * jnp.eye(root.shape[1], dtype=root.dtype)
     # The design is orthonormal at weights of one, so a small pivot means that the resample has lost a column.
-    pivots = jnp.diag(cholesky(after(root, gram(sample, totals(sample, weight), identity)))) ** 2
+    pivots = jnp.diag(cholesky(gram(sample, totals(sample, weight), identity))) ** 2
     left = jnp.diagonal(root, axis1=1, axis2=2) ** -2 / jnp.maximum(
         jnp.diagonal(fit.covariance, axis1=1, axis2=2), 1e-3
     )

@@ -1,8 +1,4 @@
-"""Linear algebra on the small matrices of one draw.
-
-In one program, let each large batch of factorisations or solves depend on the one before. jaxlib 0.10 makes each wait
-on the CPU's thread pool, so two that run at once can block a machine with two cores for good.
-"""
+"""Linear algebra on the small matrices of one draw."""
 
 import functools
 
@@ -11,19 +7,14 @@ import jax.numpy as jnp
 from jaxtyping import Bool, Float
 
 from .arrays import Array
+from .lapack import backward, cholesky, forward
 
 SHORT_SUM, SMALL_MATRIX = 12, 4
 
 
-def cholesky(a: Float[Array, "*batch n n"]) -> Float[Array, "*batch n n"]:
-    """Lower L with L L' = a; NaN if a is not positive definite."""
-    return jax.lax.linalg.cholesky(a, symmetrize_input=False)
-
-
 def solve_lower(lower: Float[Array, "*batch n n"], b: Float[Array, "*batch n"], transpose: bool = False) -> Array:
     """L^-1 b, or L'^-1 b."""
-    x = jax.lax.linalg.triangular_solve(lower, b[..., None], left_side=True, lower=True, transpose_a=transpose)
-    return x[..., 0]
+    return (backward if transpose else forward)(lower, b[..., None])[..., 0]
 
 
 def solve(lower: Float[Array, "*batch n n"], b: Float[Array, "*batch n"]) -> Float[Array, "*batch n"]:
@@ -31,15 +22,24 @@ def solve(lower: Float[Array, "*batch n n"], b: Float[Array, "*batch n"]) -> Flo
     return solve_lower(lower, solve_lower(lower, b), transpose=True)
 
 
+@jax.custom_jvp
 def inverse_root(a: Float[Array, "*batch n n"]) -> Float[Array, "*batch n n"]:
     """U = chol(a)^-1, so that U' U = a^-1. Row j of U is the regression of element j on the earlier ones."""
-    eye = jnp.broadcast_to(jnp.eye(a.shape[-1], dtype=a.dtype), a.shape)
-    return jax.lax.linalg.triangular_solve(cholesky(a), eye, left_side=True, lower=True)
+    return forward(cholesky(a), jnp.broadcast_to(jnp.eye(a.shape[-1], dtype=a.dtype), a.shape))
 
 
-def after(earlier: Array, a: Array) -> Array:
-    """a, once `earlier` is known; NaN if that is not finite."""
-    return jnp.where(jnp.isfinite(earlier).all(), a, jnp.nan)
+@inverse_root.defjvp
+def _inverse_root_slope(at: tuple[Array], along: tuple[Array]) -> tuple[Array, Array]:
+    """dU = -T(U da U') U, where T keeps the lower triangle and halves the diagonal."""
+    root = inverse_root(*at)
+    inner = root @ along[0] @ root.mT
+    return root, -(jnp.tril(inner) + jnp.tril(inner, -1)) / 2 @ root
+
+
+def covariance_of(root: Float[Array, "*batch n n"]) -> Float[Array, "*batch n n"]:
+    """(U' U)^-1, which undoes `inverse_root`."""
+    lower = forward(root, jnp.broadcast_to(jnp.eye(root.shape[-1], dtype=root.dtype), root.shape))
+    return lower @ lower.mT
 
 
 def restrict(a: Float[Array, "*batch n n"], keep: Bool[Array, "*batch n"]) -> Float[Array, "*batch n n"]:

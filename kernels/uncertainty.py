@@ -37,7 +37,8 @@ def uncertainty(
 
     p, s = jax.lax.map(one, directions)
     cp = at.vcov @ p
-    hessian = jax.scipy.linalg.block_diag(*derivatives(structure, sample, sums, theta, at)[1])
+    curvature = derivatives(structure, sample, sums, theta, at)[1]
+    hessian = jax.scipy.linalg.block_diag(*curvature)  # noqa: TID251 (it calls no LAPACK)
     root = inverse_root(hessian - reml * jnp.einsum("axy,byx->ab", cp, cp) - 2 * s @ at.vcov @ s.T)
     spread, vcov = 2 * root.T @ root, at.vcov
     if kind == "kenward-roger":

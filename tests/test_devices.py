@@ -15,6 +15,7 @@ import pytest
 import jaxpmm as pmm
 from jaxpmm import compiling, runtime
 from tests.support import workload
+from tests.support.programs import divided_batches
 from tests.validation import comparisons
 
 ROOT = Path(__file__).parents[1]
@@ -33,7 +34,7 @@ def start(*arguments):
 def assert_same(processes, wanted):
     try:
         for process in processes:
-            found = json.loads(process.communicate(timeout=400)[0].splitlines()[-1])
+            found = json.loads(process.communicate(timeout=200)[0].splitlines()[-1])
             assert found["place"].startswith("4 x")
             np.testing.assert_allclose(found["numbers"], wanted, rtol=2e-6)
     finally:
@@ -82,6 +83,7 @@ def test_every_hot_path_lowers_for_accelerators(monkeypatch, platform, precision
         lowered.setdefault(self, {})
         if (key := (static, tuple(shapes))) not in lowered[self]:
             lowered[self][key] = jax.config.jax_enable_x64, exported(shapes).mlir_module()
+            assert divided_batches(self.jitted.lower(static, arrays).as_text()) == [], self.function
         return call(self, *args)
 
     monkeypatch.setattr(compiling.Compiled, "__call__", export_and_call)

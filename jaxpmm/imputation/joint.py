@@ -11,7 +11,7 @@ from ..errors import SpecificationError, show
 from ..kernels.conditional import splice
 from ..kernels.gibbs import Parameters
 from ..kernels.imputation import Missing, Move, complete
-from ..kernels.linalg import contract, inverse_root, take
+from ..kernels.linalg import contract, covariance_of, inverse_root, take
 from ..kernels.random import normal
 from ..models.design import Design
 from ..models.gaps import index_gaps, number_cells, reached
@@ -39,8 +39,8 @@ class Custom(NamedTuple):
         """One draw's means and roots, with this strategy's in place."""
         drawn = {name: getattr(self.centre, name) + self.scale * x.T for name, x in zip(MEANS, means)}
         wanted = _user_mean(self.strategy, self.centre._replace(**drawn))
-        a, b = self.scale * jnp.linalg.inv(jnp.moveaxis(jnp.stack(pairs), 3, 1))
-        given = jax.vmap(self.strategy.covariance_matrix)(a @ a.mT, b @ b.mT, self.source_after)
+        own, reference = self.scale**2 * covariance_of(jnp.moveaxis(jnp.stack(pairs), 3, 1))
+        given = jax.vmap(self.strategy.covariance_matrix)(own, reference, self.source_after)
         if given is not None:
             roots = jnp.where(self.sources, jnp.moveaxis(inverse_root(given / self.scale**2), 0, 2), roots)
         return jnp.where(self.subjects, (wanted - self.mean).T / self.scale, mean), roots

@@ -12,7 +12,7 @@ from .. import limits
 from ..compiling import compiled
 from ..errors import FitError
 from ..kernels import sequential as kernel
-from ..kernels.linalg import after, take
+from ..kernels.linalg import take
 from ..kernels.sequential import Outcomes, Prior, Regressions
 from ..padding import classes, window
 from ..progress import steps
@@ -45,7 +45,7 @@ class NormalFitter(eqx.Module):
 
     def draw(self, bits: jax.Array, roots: jax.Array) -> tuple[Any, ...]:
         coef, sd = kernel.draw_normal(bits, roots, self.df)
-        return coef, sd, kernel.least_squares(after(coef, roots)) if self.matching else None
+        return coef, sd, kernel.least_squares(roots) if self.matching else None
 
 
 class LogisticFitter(eqx.Module):

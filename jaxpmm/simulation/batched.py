@@ -21,7 +21,7 @@ from ..inference.pooled import pooled_columns
 from ..inference.pooling import Rubin
 from ..kernels import factored
 from ..kernels.conditional import draw_tails
-from ..kernels.linalg import after, cholesky, inverse_root, solve
+from ..kernels.linalg import cholesky, covariance_of, inverse_root, solve
 from ..kernels.random import as_key, chi_square, normal
 from ..padding import window
 from ..progress import steps
@@ -76,7 +76,7 @@ class Analysis(eqx.Module):
             df = left[0] + {"weak": j + 3, "jeffreys": j + 1 - visits, "sequential": -j}[self.kind]
             if self.kind == "weak":
                 root = v[0, :, -visits:]
-                lower = factored.factors(rows, fitted, w, jnp.pad(jnp.linalg.inv(root.T @ root), (width - visits, 0)))
+                lower = factored.factors(rows, fitted, w, jnp.pad(covariance_of(root), (width - visits, 0)))
             bits = jax.random.key_data(key)
             noise = normal(bits, self.size * v[0].size, v.dtype).reshape(self.size, visits, width) * present
             chi2 = chi_square(bits, jnp.broadcast_to(df, (self.size, visits)))
@@ -111,7 +111,7 @@ class Analysis(eqx.Module):
         last = jnp.where(seen[:, -1], y[:, -1], (mean + residual + added)[-1].T)
         if self.weighted:
             w = jnp.repeat(weights, self.repeats, 0)
-            coef = solve(cholesky(after(last, jnp.tensordot(w, x[:, :, None] * x[:, None], 1))), (w * last) @ x)
+            coef = solve(cholesky(jnp.tensordot(w, x[:, :, None] * x[:, None], 1)), (w * last) @ x)
             return coef[:, 1:-1], jnp.zeros_like(coef[:, 1:-1])
         root = inverse_root(x.T @ x)
         coef = last @ x @ root.T @ root
