@@ -3,19 +3,20 @@
 import contextlib
 import contextvars
 import dataclasses
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from .errors import SpecificationError, check_choice, check_number
+from .errors import SpecificationError, check_choice, check_count, check_number
 from .padding import window
 from .progress import steps
+from .threads import default_threads, in_order
 
 # A CPU is fastest on a chunk that stays in its cache, an accelerator on one that keeps it busy.
-CPU_BYTES, CPU_DRAWS = 2**25, 1024
+CPU_BYTES, CPU_DRAWS = 2**25, 1000
 ACCELERATOR_BYTES, ACCELERATOR_DRAWS = 2**31, 32768
 
 
@@ -24,6 +25,7 @@ class Settings:
     precision: str | None = None
     memory: float | None = None
     devices: tuple[Any, ...] | None = None
+    threads: int | None = None
 
 
 _settings = contextvars.ContextVar("jaxpmm_settings", default=Settings())  # noqa: B039 (it is immutable)
@@ -31,22 +33,26 @@ _settings = contextvars.ContextVar("jaxpmm_settings", default=Settings())  # noq
 
 @contextlib.contextmanager
 def settings(
-    precision: str | None = None, memory: float | None = None, devices: Sequence[Any] | None = None
+    precision: str | None = None,
+    memory: float | None = None,
+    devices: Sequence[Any] | None = None,
+    threads: int | None = None,
 ) -> Iterator[None]:
     """Inside this `with` block, work at `precision` on `devices`, in chunks of about `memory` bytes a device.
 
     The defaults are "float64" ("float32" on a TPU), all of `jax.devices()`, and a size that suits the device.
+    One CPU device works on `threads` chunks at once: by default one for each core, up to 8.
     """
     if precision is not None:
         check_choice("precision", precision, ("float64", "float32"))
     if memory is not None:
         check_number("memory", memory, above=0)
+    if threads is not None:
+        check_count("threads", threads, 1, 1024)
     if devices is not None and not (len(devices) and all(isinstance(device, jax.Device) for device in devices)):
         raise SpecificationError("devices must be a list from jax.devices(), with at least one in it.")
-    outer = _settings.get()
-    token = _settings.set(
-        Settings(precision or outer.precision, memory or outer.memory, tuple(devices) if devices else outer.devices)
-    )
+    given = {"precision": precision, "memory": memory, "devices": devices and tuple(devices), "threads": threads}
+    token = _settings.set(dataclasses.replace(_settings.get(), **{k: v for k, v in given.items() if v is not None}))
     try:
         yield
     finally:
@@ -60,6 +66,7 @@ class Place:
     devices: tuple[Any, ...]
     precision: str
     memory: float | None
+    threads: int
 
     @property
     def on_cpu(self) -> bool:
@@ -67,6 +74,9 @@ class Place:
 
     def __str__(self) -> str:
         return f"{len(self.devices)} x {self.devices[0].device_kind}, {self.precision}"
+
+    def at_most(self, threads: int) -> "Place":
+        return dataclasses.replace(self, threads=min(self.threads, threads))
 
     @contextlib.contextmanager
     def active(self) -> Iterator[None]:
@@ -120,7 +130,14 @@ class Place:
         def one(start: int) -> Any:
             return self.run(function, shared, self.split(window(batch, start, size)))
 
-        return gather(one, total, size, label)
+        return gather(self.results(one, total, size, label), total)
+
+    def results(self, compute: Callable[[int], Any], total: int, size: int, label: str) -> Iterator[tuple[int, Any]]:
+        """Each of 0, size, ... below `total`, with compute of it on the host. Later chunks run in the meantime."""
+        # A chunk of one may be over the memory budget already.
+        parts = in_order(compute, fetch, range(0, total, size), self.threads if size > 1 else 1)
+        with contextlib.closing(parts):
+            yield from zip(steps(total, size, label), parts)
 
 
 def place(exact: bool = False, single: bool = False) -> Place:
@@ -136,7 +153,9 @@ def place(exact: bool = False, single: bool = False) -> Place:
             devices = tuple(jax.local_devices(backend="cpu"))
     if single:
         devices = tuple(device for device in devices if device.process_index == jax.process_index())[:1]
-    return Place(devices, precision, chosen.memory)
+    # Several devices must be given their programs in one order, and an accelerator has one queue.
+    threaded = len(devices) == 1 and devices[0].platform == "cpu"
+    return Place(devices, precision, chosen.memory, (chosen.threads or default_threads()) if threaded else 1)
 
 
 def fetch(tree: Any) -> Any:
@@ -154,22 +173,12 @@ def fetch(tree: Any) -> Any:
     return jax.tree.map(one, tree)
 
 
-def gather(compute: Callable[[int], Any], total: int, size: int, label: str) -> Any:
-    """The first `total` rows of compute(0), compute(size), ... A chunk is fetched while the next one runs."""
+def gather(parts: Iterable[tuple[int, Any]], total: int) -> Any:
+    """The first `total` rows of chunks that are given with their starts."""
     whole: Any = None
-
-    def store(start: int, part: Any) -> None:
-        nonlocal whole
-        part = fetch(part)
+    for start, part in parts:
         if whole is None:
             whole = jax.tree.map(lambda leaf: np.empty((total, *leaf.shape[1:]), leaf.dtype), part)
         for target, leaf in zip(jax.tree.leaves(whole), jax.tree.leaves(part)):
-            target[start : start + size] = leaf[: total - start]
-
-    waiting: list[tuple[int, Any]] = []
-    for start in steps(total, size, label):
-        waiting.append((start, compute(start)))
-        if len(waiting) > 1:
-            store(*waiting.pop(0))
-    store(*waiting.pop())
+            target[start : start + len(leaf)] = leaf[: total - start]
     return whole

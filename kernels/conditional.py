@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Bool, Float, Int
 
 from .arrays import Array
-from .linalg import contract, draw_small, take
+from .linalg import contract, contract_rows, draw_small, joined, take
 
 
 class GapGroup(NamedTuple):
@@ -40,26 +40,35 @@ class Gaps(NamedTuple):
         return 2 * self.reached.size * len(self.reached) + sum(4 * g.visit.size * len(g.visit) for g in self.groups)
 
 
-def draw_gaps(
-    roots: Float[Array, "J J S B"], gaps: Gaps, residual: Float[Array, "J n B"], noise: Float[Array, "slots B"]
-) -> Float[Array, "J n B"]:
-    """e_g = -P_gg^-1 P_go e_o + chol(P_gg)'^-1 z, where P = U' U over the visits reached; zero outside the gaps.
-
-    `residual` must be zero in the gaps.
-    """
+def gap_precisions(roots: Float[Array, "J J S B"], gaps: Gaps) -> Float[Array, "J J*k B"]:
+    """P = U' U over the visits reached, for each kind."""
     visits, kinds = gaps.reached.shape
     root = take(roots, gaps.source, 2) * gaps.reached[:, None, :, None]
-    precision, drawn = contract(root[:, :, None], root[:, None]).reshape(visits, visits * kinds, -1), []
+    return contract(root[:, :, None], root[:, None]).reshape(visits, visits * kinds, -1)
+
+
+def draw_gaps(
+    precision: Float[Array, "J J*k B"],
+    gaps: Gaps,
+    weights: Float[Array, "W J*k B"],
+    given: Float[Array, "W n #B"],
+    noise: Float[Array, "slots B"],
+) -> Float[Array, "slots+1 B"]:
+    """-P_gg^-1 (weights' given)_g + chol(P_gg)'^-1 z in each slot, and then a row of zeros.
+
+    These are the gaps' residuals if the weights are P and the given are the residuals, with zeros in the gaps.
+    """
+    (visits, kinds), drawn = gaps.reached.shape, []
     for row, kind, visit in gaps.groups:
         used, column = visit >= 0, jnp.maximum(visit, 0) * kinds + kind
-        pull = contract(take(precision, column, 1), take(residual, row, 1)[:, None])
+        pull = contract_rows(weights, column, given, row[None])
         block = take(precision.reshape(-1, noise.shape[1]), jnp.maximum(visit, 0)[:, None] * visits * kinds + column)
         block = jnp.where(
-            (used[:, None] & used)[..., None], block, jnp.eye(len(visit), dtype=root.dtype)[..., None, None]
+            (used[:, None] & used)[..., None], block, jnp.eye(len(visit), dtype=noise.dtype)[..., None, None]
         )
         z, noise = noise[: visit.size].reshape(pull.shape), noise[visit.size :]
         drawn.append(draw_small(block, -pull, z).reshape(visit.size, -1))
-    return spread_cells(jnp.concatenate(drawn), gaps.slot)
+    return joined(drawn, spare=1)
 
 
 def spread_cells(values: Float[Array, "c *batch"], index: Int[Array, "*shape"]) -> Float[Array, "..."]:

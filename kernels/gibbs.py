@@ -5,21 +5,24 @@ Only intermittent gaps are augmented. Data that are then monotone enter through 
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
 from .arrays import Array
-from .conditional import Gaps, draw_gaps
-from .linalg import cholesky, contract, draw_small, solve_lower, take
+from .conditional import Gaps, draw_gaps, gap_precisions
+from .linalg import cholesky, contract, draw_small, joined, solve_lower, take
 from .random import Bits, chi_square, normal
+
+FEW_GAPS = 64  # too few to pay for a loop over the columns
 
 
 class GapData(NamedTuple):
     gaps: Gaps
     rows: Float[Array, "n K+J"]  # (w_i, y_i) of the subjects with gaps, zero where missing
-    member: Int[Array, "J c"]  # the subjects with a gap at each visit
-    reaches: Float[Array, "J G*J c"]  # whether they are in each group and reach each visit; zero for padding
+    member: Int[Array, "L J c"]  # those with a gap at each visit, in c teams of L who share a group and a last visit
+    reaches: Float[Array, "J G*J c"]  # whether a team is in each group and reaches each visit
 
 
 class Monotone(NamedTuple):
@@ -39,15 +42,21 @@ def augment(data: Monotone, gap_data: GapData, state: Parameters, noise: Float[A
     """The outcomes' rows of each chain's cross-products, with the gaps drawn from their conditional normal."""
     gaps, rows, member, reaches = gap_data
     groups, visits, width, _ = data.cross.shape
-    k, columns, is_gap = width - visits, rows.T[..., None], (gaps.slot < gaps.slots)[..., None]
-    mean = contract(columns[:k, None], (data.basis @ state.coef.T)[:, :, None])
-    drawn = draw_gaps(state.root.transpose(2, 3, 1, 0), gaps, jnp.where(is_gap, 0, columns[k:] - mean), noise)
-    x = jnp.where(is_gap, mean + drawn, 0)
+    k, precision = width - visits, gap_precisions(state.root.transpose(2, 3, 1, 0), gaps)
+    # With z a subject's row, the gaps' outcomes have mean -P_gg^-1 (P T' z)_g, where T' z = y - X b.
+    mean = (data.basis @ state.coef.T).swapaxes(0, 1)
+    weights = joined([-contract(mean[:, :, None], precision[:, None]), precision])
+    x = draw_gaps(precision, gaps, weights, rows.T[..., None], noise)
     # (z + x)(z + x)' - z z' = D + D' with D = x (z + x/2)', and x is zero outside the gaps.
-    halfway = (columns + jnp.pad(x / 2, ((k, 0), (0, 0), (0, 0)))).swapaxes(0, 1)
-    own = take(x.reshape(-1, x.shape[2]), member + len(rows) * jnp.arange(visits)[:, None])
-    change = reaches @ (own[:, :, None] * take(halfway, member)).reshape(*member.shape, -1)
-    change = change.reshape(visits, groups, visits, width, -1).transpose(0, 3, 1, 2, 4)
+    slots = jnp.pad(gaps.slot, ((k, 0), (0, 0)), constant_values=gaps.slots)
+    own = gaps.slot[jnp.arange(visits)[:, None], member]
+
+    def column(of: tuple[Array, Array]) -> Float[Array, "J G*J B"]:
+        z, slot = (take(part, member) for part in of)
+        return reaches @ sum(take(x, a) * (b[..., None] + take(x, c) / 2) for a, b, c in zip(own, z, slot))
+
+    change = jax.lax.map(column, (rows.T, slots), batch_size=width if member.size <= FEW_GAPS else None)
+    change = change.swapaxes(0, 1).reshape(visits, width, groups, visits, -1)
     return _outcome_rows(data) + change + jnp.pad(change[:, k:].swapaxes(0, 1), ((0, 0), (k, 0), *[(0, 0)] * 3))
 
 

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Bool, Float, Int
 
 from .arrays import Array
-from .conditional import Gaps, draw_gaps, draw_tails, spread_cells
+from .conditional import Gaps, draw_gaps, draw_tails, gap_precisions, spread_cells
 from .linalg import take
 
 # How deltas move each cell: first those that carry into later visits, then those that do not. The rows are
@@ -40,7 +40,9 @@ def complete(
     factor, shift = (spread_cells(row, missing.index) for row in move[0])
     slope, intercept = 1 + factor, factor * mean + shift
     if missing.gaps is not None:
-        drawn = draw_gaps(roots, missing.gaps, residual, take(noise, missing.gap_cell))
+        precision = gap_precisions(roots, missing.gaps)
+        drawn = draw_gaps(precision, missing.gaps, precision, residual, take(noise, missing.gap_cell))
+        drawn = take(drawn, missing.gaps.slot)
         residual = jnp.where((missing.gaps.slot < missing.gaps.slots)[..., None], slope * drawn + intercept, residual)
     noise = take(noise, jnp.minimum(missing.index, len(noise) - 1))
     residual = draw_tails(roots, missing.source, missing.tail, residual, noise, slope, intercept)

@@ -9,7 +9,7 @@ from jaxtyping import Bool, Float
 from .arrays import Array
 from .lapack import backward, cholesky, forward
 
-SHORT_SUM, SMALL_MATRIX = 12, 4
+SHORT_SUM, SMALL_MATRIX = 16, 4
 
 
 def solve_lower(lower: Float[Array, "*batch n n"], b: Float[Array, "*batch n"], transpose: bool = False) -> Array:
@@ -52,11 +52,26 @@ def take(a: Array, index: Array, axis: int = 0) -> Array:
     return a.at[(slice(None),) * axis + (index,)].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
+def joined(parts: list[Array], spare: int = 0) -> Array:
+    """The parts end to end, and `spare` rows of zeros. XLA makes vector loops of this, but not of `concatenate`."""
+    whole, start = jnp.zeros((sum(map(len, parts)) + spare, *parts[0].shape[1:]), parts[0].dtype), 0
+    for part in parts:
+        whole, start = jax.lax.dynamic_update_slice_in_dim(whole, part, start, 0), start + len(part)
+    return whole
+
+
 def contract(a: Float[Array, "n *#shape"], b: Float[Array, "n *#shape"]) -> Float[Array, "*shape"]:
     """sum_k a[k] b[k]. A short sum is written out, which makes it one vector loop."""
     if len(a) > SHORT_SUM:
         return jnp.einsum("k...,k...->...", a, b)
     return functools.reduce(jnp.add, [x * y for x, y in zip(a, b)])
+
+
+def contract_rows(a: Float[Array, "n i B"], rows: Array, b: Float[Array, "n j #B"], others: Array) -> Array:
+    """sum_k a[k, rows] b[k, others]. A short sum reads its terms where they are."""
+    if len(a) > SHORT_SUM:
+        return contract(take(a, rows, 1), take(b, others, 1))
+    return functools.reduce(jnp.add, [take(x, rows) * take(y, others) for x, y in zip(a, b)])
 
 
 def draw_small(a: Float[Array, "n n *batch"], b: Array | None, z: Array) -> Float[Array, "n *batch"]:

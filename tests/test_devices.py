@@ -14,6 +14,7 @@ import pytest
 
 import jaxpmm as pmm
 from jaxpmm import compiling, runtime
+from jaxpmm.threads import in_order
 from tests.support import workload
 from tests.support.programs import divided_batches
 from tests.validation import comparisons
@@ -45,6 +46,31 @@ def assert_same(processes, wanted):
 def test_the_chunk_size_changes_nothing(wanted):
     with pmm.settings(memory=2e5):
         np.testing.assert_allclose(workload.numbers(), wanted, rtol=2e-6)
+
+
+@pytest.mark.parametrize("threads", [1, 3])
+def test_the_number_of_threads_changes_nothing(threads):
+    def numbers():
+        methods = pmm.Bayes(2301, chains=100), pmm.Sequential(2301, "reference"), pmm.CondMean()
+        return [pmm.analyze(workload.TRIAL, method=method).to_frame().se.tolist() for method in methods]
+
+    with pmm.settings(threads=threads):
+        found = numbers()
+    assert found == numbers()
+
+
+def test_a_users_code_runs_one_chunk_at_a_time(monkeypatch, example):
+    class Own(pmm.Strategy):
+        def mean(self, subject):
+            return subject.own
+
+    draws, used = pmm.fit(example, method=pmm.Bayes(200)), []
+    monkeypatch.setattr(runtime, "in_order", lambda *args: used.append(args[-1]) or in_order(*args))
+    with pmm.settings(threads=2):
+        pmm.ancova(pmm.impute(draws))
+        pmm.ancova(pmm.impute(draws, Own()))
+        pmm.custom(pmm.impute(draws), lambda y: (y.mean(), y.std()), vmap=True)
+    assert used == [2, 1, 1]
 
 
 @pytest.mark.slow
@@ -94,5 +120,5 @@ def test_every_hot_path_lowers_for_accelerators(monkeypatch, platform, precision
     assert marked - {path.function.__name__ for path in lowered} == set()
     for path, programs in lowered.items():
         for exact, text in programs.values():
-            assert not re.search("callback|lapack", text), path.function
+            assert not re.search("callback|@lapack_", text), path.function
             assert exact or "f64" not in text, path.function

@@ -22,8 +22,7 @@ from ..errors import FitError
 from ..kernels.imputation import Move
 from ..models.gaps import reached
 from ..padding import bucket
-from ..progress import steps
-from ..runtime import Place, fetch, gather, place
+from ..runtime import Place, gather, place
 from ..seeds import keys
 from .deltas import cell_table
 from .draws import Draws
@@ -40,6 +39,11 @@ class Imputer(eqx.Module):
     def linear(self) -> bool:
         """Whether the values are linear in the deltas' shifts."""
         return True
+
+    @property
+    def foreign(self) -> bool:
+        """Whether it runs a user's code."""
+        return False
 
 
 @compiled
@@ -94,7 +98,8 @@ class Imputations(Printable):
     @property
     def where(self) -> Place:
         # Differences between resamples are too small for float32.
-        return place(exact=self.draws.weights is not None)
+        where = place(exact=self.draws.weights is not None)
+        return where.at_most(1) if self.imputer.foreign else where  # see kernels/lapack.py
 
     @functools.cached_property
     def bits(self) -> np.ndarray:
@@ -144,14 +149,13 @@ class Imputations(Printable):
         def one(start: int) -> Any:
             return where.run(analysis, shared, values(start), where.split(self.weights(start, size)))
 
-        return gather(one, self.count, size, "Imputing and analysing")
+        return gather(where.results(one, self.count, size, "Imputing and analysing"), self.count)
 
     def completed(self, moves: Moves, total: int) -> Iterator[tuple[int, np.ndarray]]:
         """The number and the outcomes, subjects by visits, of the first `total` of the batch."""
         size, y = self.chunk(), self.grid()[0]
-        values = self.stream(moves, size)
-        for start in steps(total, size, "Imputing"):
-            part = fetch(values(start))[: total - start, : len(self.rows)]
+        for start, part in self.where.at_most(1).results(self.stream(moves, size), total, size, "Imputing"):
+            part = part[: total - start, : len(self.rows)]
             if not np.isfinite(part).all():
                 raise FitError("An imputed value is not finite. Check the deltas, and any strategy of your own.")
             for number, cells in enumerate(self.centre + self.scale * part, start):

@@ -51,12 +51,17 @@ class JointImputer(Imputer):
 
     basis: Any
     features: Any  # in the own arm and in the reference
-    anchors: Any  # these pick the visit before the event, and the baseline
+    anchor: Any  # the visit before the event
+    anchored: Any  # 1 where a subject's mean there counts, and where a modelled baseline does
     loadings: Any
     sources: Any  # own group, reference group and own rows of each covariance
     missing: Missing
     noise: Any  # 1, or 0 for conditional means
     custom: tuple[Custom, ...]
+
+    @property
+    def foreign(self) -> bool:
+        return bool(self.custom)
 
     @property
     def floats(self) -> int:
@@ -73,8 +78,10 @@ class JointImputer(Imputer):
         """The subjects' means, and the inverse root of each covariance that they use, with the draws last."""
         coef, root = (self.basis @ parameters.coef.T)[:, :, None], parameters.root.transpose(2, 3, 1, 0)
         own, reference = (contract(features[:, None, :, None], coef) for features in self.features)
-        last, baseline = self.anchors[..., None]
-        means = [own, reference, *(contract(*pair)[None] for pair in ((own, last), (reference, last), (own, baseline)))]
+        last = take(coef[:, :, 0], self.anchor, 1)
+        at_event = [contract((self.anchored[0] * features)[..., None], last)[None] for features in self.features]
+        baseline = contract((self.anchored[1] * self.features[0])[..., None], coef[:, 0])[None]
+        means = [own, reference, *at_event, baseline]
         mean: Any = sum(loading[..., None] * x for loading, x in zip(self.loadings, means))
         pairs = take(root, self.sources[0], 2), take(root, self.sources[1], 2)
         roots = splice(*pairs, self.sources[2])
@@ -175,9 +182,8 @@ def build_imputer(
     )
     missing = _missing(observed, np.where(observed, np.nan_to_num(design.y[rows] - mean), 0) / design.scale, source)
     sources = np.vstack([groups, own_rows])[:, first]
-    imputer = JointImputer(
-        design.basis, features.mT, anchors.mT, loadings.mT, sources, missing, np.float64(random), custom
-    )
+    means = features.mT, anchors[0].argmax(1), anchors.sum(2), loadings.mT
+    imputer = JointImputer(design.basis, *means, sources, missing, np.float64(random), custom)
     row, visit = np.nonzero(~observed)
     return imputer, rows[row], visit - design.lead, mean[row, visit]
 

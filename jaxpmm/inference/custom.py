@@ -15,6 +15,7 @@ from ..errors import SpecificationError, check_flag
 from ..imputation.imputations import Imputations
 from ..imputation.moves import DeltaLike, Moves, resolve
 from ..kernels.conditional import spread_cells
+from ..runtime import settings
 from .ancova import check_imputations
 from .hypothesis import Hypothesis
 from .pool import Pooled, check_complete_df, gathered
@@ -45,7 +46,8 @@ def _on_arrays(imputed: Imputations, function: Callable[..., Any], moves: Moves,
     y, index = imputed.grid()
     # A new wrapper is traced anew, so a function whose globals have changed never runs stale code.
     shared = functools.partial(function), y[:, columns], index[:, columns], np.float64(imputed.scale), imputed.scores
-    return *imputed.map(custom_chunk, shared, moves, 16 * y.size), np.inf
+    with settings(threads=1):  # see kernels/lapack.py
+        return *imputed.map(custom_chunk, shared, moves, 16 * y.size), np.inf
 
 
 def _on_frames(imputed: Imputations, function: Callable[..., Any], moves: Moves, columns: Any) -> tuple[Any, ...]:

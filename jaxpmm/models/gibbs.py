@@ -10,9 +10,8 @@ from ..compiling import compiled
 from ..errors import FitError, show
 from ..kernels.gibbs import GapData, Monotone, Parameters, sweep
 from ..kernels.random import as_key, following
-from ..padding import bucket, pad, window
-from ..progress import steps
-from ..runtime import fetch, place
+from ..padding import bucket, classes, pad, window
+from ..runtime import place
 from ..seeds import keys
 from .gaps import index_gaps, reached
 from .reml import Estimate
@@ -20,8 +19,11 @@ from .reml import Estimate
 BLOCK = 16  # draws kept from each chain by one compiled call
 CHAINS = 64
 MOST_CHAINS = 4096
-AUTOCORRELATION = 0.25  # the most that thinning leaves at lag one
+# The most autocorrelation that thinning leaves at lag one. A third makes ESS half the draws. Chains of fewer than
+# LONG blocks get less, since split R-hat would otherwise look poor by chance.
+AUTOCORRELATION, SHORT_AUTOCORRELATION, LONG = 1 / 3, 0.25, 4
 MOST_THINNING = 64
+TEAM = 8  # gaps whose cross-products are summed in one pass
 
 
 class GibbsState(NamedTuple):
@@ -79,16 +81,26 @@ def monotone(estimate: Estimate, prior: str) -> Monotone:
         )
     gap = reach & ~design.fitted
     subjects = design.order[gap.any(1)[design.order]]
-    size, group = bucket(subjects.size), design.group[subjects]
+    size, group = bucket(subjects.size + 1), design.group[subjects]  # one spare row has no gaps, and fills up teams
     gaps = index_gaps(pad(design.fitted[subjects], size), pad(group, size))
     if gaps is None:
         return Monotone(design.basis, cross, df, scale, None)
-    width = bucket(int(gap.sum(0).max()))
-    at_visit = [np.flatnonzero(column) for column in gap[subjects].T]
     reaches = (np.eye(design.groups)[group, :, None] * reach[subjects, None]).reshape(len(subjects), -1)
-    member, weight = zip(*((pad(rows, width), pad(reaches[rows], width).T) for rows in at_visit))
-    gap_data = GapData(gaps, pad(design.rows[subjects], size), np.stack(member), np.stack(weight))
+    member = _teams(gap[subjects], classes(reaches)[1])
+    gap_data = GapData(gaps, pad(design.rows[subjects], size), member, pad(reaches, size)[member[0]].mT)
     return Monotone(design.basis, cross, df, scale, gap_data)
+
+
+def _teams(gap: np.ndarray, kind: np.ndarray) -> np.ndarray:
+    """The subjects with a gap at each visit, in teams of one kind, as members by visits by teams."""
+    typical = np.mean([np.sum(column) / len(set(kind[column])) for column in gap.T if column.any()])
+    size, teams = TEAM if typical >= TEAM else 1, []
+    for column in gap.T:
+        alike = [np.flatnonzero(column & (kind == k)) for k in np.unique(kind[column])]
+        filled = [pad(rows, -(-len(rows) // size) * size, len(gap)) for rows in alike]
+        teams.append(np.concatenate([np.zeros(0, int), *filled]).reshape(-1, size))
+    most = bucket(max(map(len, teams)))
+    return np.stack([pad(team, most, len(gap)) for team in teams]).transpose(2, 0, 1)
 
 
 def default_chains(m: int, outcomes: int) -> int:
@@ -104,33 +116,32 @@ def sample(estimate: Estimate, prior: str, m: int, chains: int, seed: int) -> tu
     where, data, centre = place(), monotone(estimate, prior), estimate.parameters
     floats = 8 * data.cross.size
     if (gaps := data.gap_data) is not None:
-        floats += gaps.gaps.floats + 4 * gaps.rows.size + gaps.member.size * gaps.rows.shape[1]
-    size = where.chunk(floats, most=max(CHAINS // len(where.devices), 1) if where.on_cpu else chains)
+        floats += gaps.gaps.floats + 2 * gaps.gaps.slots * gaps.rows.shape[1] + 2 * gaps.member.size
+    size = where.chunk(floats, most=max(CHAINS // 2 // len(where.devices), 1) if where.on_cpu else chains)
     data, bits = where.share(data), keys(seed, "posterior", chains)
     states = [where.split((window(bits, c, size), window(centre, 0, size))) for c in range(0, chains, size)]
+    # With no more threads than chunks, a chunk's block never starts before its last one has.
+    where, each = where.at_most(len(states) if size > 1 else 1), BLOCK * size
 
-    def block(thin: int) -> list[Parameters]:
-        results = [where.run(advance, data, np.int32(thin), *state) for state in states]
-        states[:] = [state for state, _ in results]
-        return [kept for _, kept in results]
+    def blocks(count: int, thin: int, label: str) -> Parameters:
+        def one(start: int) -> Parameters:
+            k = start // each % len(states)
+            states[k], kept = where.run(advance, data, np.int32(thin), *states[k])
+            return kept
 
-    def joined(parts: list[Parameters]) -> Parameters:
-        return jax.tree.map(lambda *leaves: np.concatenate(leaves, 1)[:, :chains], *fetch(parts))
+        draws = Parameters(*(np.empty((count * BLOCK, chains, *leaf.shape[1:])) for leaf in centre))
+        for start, kept in where.results(one, count * len(states) * each, each, label):
+            block, k = divmod(start // each, len(states))
+            for whole, part in zip(draws, kept):
+                whole[block * BLOCK :][:BLOCK, k * size : (k + 1) * size] = part[:, : chains - k * size]
+        return draws
 
-    # These blocks are the warm-up. It lengthens with the thinning until successive draws are nearly independent.
-    thin = 1
-    while (rho := _autocorrelation(joined(block(thin)))) > AUTOCORRELATION and thin < MOST_THINNING:
-        thin = min(int(np.ceil(thin * np.log(0.8 * AUTOCORRELATION) / np.log(min(rho, 0.9)))), MOST_THINNING)
-
-    length = max(-(-m // (chains * BLOCK)), 2) * BLOCK
-    draws = Parameters(*(np.empty((length, chains, *leaf.shape[1:])) for leaf in centre))
-    running = block(thin)
-    for start in steps(length * chains, BLOCK * chains, "Posterior"):
-        # The next block runs while this one is copied.
-        done, running = running, block(thin) if start + BLOCK * chains < length * chains else []
-        for whole, part in zip(draws, joined(done)):
-            whole[start // chains :][:BLOCK] = part
-    return draws, thin
+    # The warm-up lengthens with the thinning until successive draws are nearly independent.
+    thin, count = 1, max(-(-m // (chains * BLOCK)), 2)
+    most = AUTOCORRELATION if count >= LONG else SHORT_AUTOCORRELATION
+    while (rho := _autocorrelation(blocks(1, thin, "Warming up"))) > most and thin < MOST_THINNING:
+        thin = min(int(np.ceil(thin * np.log(0.8 * most) / np.log(min(rho, 0.9)))), MOST_THINNING)
+    return blocks(count, thin, "Posterior"), thin
 
 
 def _autocorrelation(draws: Parameters) -> float:

@@ -1,6 +1,6 @@
 """One pass over the imputations, for the coefficients of a surface."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -19,7 +19,7 @@ from ..inference.pooled import check_finite
 from ..inference.pooling import Pooling
 from ..kernels import ancova as kernel
 from ..kernels.conditional import spread_cells
-from ..runtime import fetch, gather
+from ..runtime import gather
 from .quadratic import Quadratic
 
 
@@ -44,8 +44,8 @@ def is_linear(imputed: Imputations, deltas: Sequence[Delta]) -> bool:
 
 
 @compiled
-def coefficient_chunk(shared: Any, values: jax.Array, moved: list[jax.Array], batch: Any, total: jax.Array) -> Any:
-    """Each imputation's estimate and first row of residual products, and the running total of the other rows.
+def coefficient_chunk(shared: Any, values: jax.Array, moved: list[jax.Array], batch: Any) -> Any:
+    """Each imputation's estimate and first row of residual products, and the chunk's total of the other rows.
 
     Direction k is fixed[k], plus moved - values for those in `varying`.
     """
@@ -57,9 +57,9 @@ def coefficient_chunk(shared: Any, values: jax.Array, moved: list[jax.Array], ba
     axis = 0 if moved else None
     if weights is not None:
         estimates = jax.vmap(kernel.weighted_line, (None, None, 0, axis, 0))(design, term, values, slopes, weights)
-        return (estimates, None), total
+        return (estimates, None), jnp.zeros(())
     estimates, row, rest = jax.vmap(kernel.line, (None, None, 0, axis), (0, 0, axis))(design, term, values, slopes)
-    return (estimates, row), total + (jnp.tensordot(counted, rest, 1) if moved else counted.sum() * rest)
+    return (estimates, row), jnp.tensordot(counted, rest, 1) if moved else counted.sum() * rest
 
 
 def coefficients(
@@ -88,17 +88,19 @@ def coefficients(
     base, streams = imputed.stream(moves, size), [source.stream(moved, size) for source, moved in sources]
     design = jax.tree.map(lambda leaf: leaf[0], prepared.design)
     shared = where.share((design, term, fixed, np.eye(width)[[*varying, *range(len(deltas), width)]]))
-    total = where.share(np.zeros((width, width)))
+    total = np.zeros((width, width))
+    where = where.at_most(min((other.where.threads for other in others), default=where.threads))
 
     def one(start: int) -> Any:
-        nonlocal total
         batch = where.split((imputed.weights(start, size), 1.0 * (np.arange(start, start + size) < count)))
-        rows, total = where.run(
-            coefficient_chunk, shared, base(start), [stream(start) for stream in streams], batch, total
-        )
-        return rows
+        return where.run(coefficient_chunk, shared, base(start), [stream(start) for stream in streams], batch)
 
-    estimates, variances = gather(one, count, size, "Imputing and analysing")
+    def rows() -> Iterator[tuple[int, Any]]:
+        for start, (part, rest) in where.results(one, count, size, "Imputing and analysing"):
+            total[:] += rest
+            yield start, part
+
+    estimates, variances = gather(rows(), count)
     check_finite(estimates, variances)
     estimates *= imputed.scale
     estimates[:, 0] += term @ prepared.fixed[0]
@@ -110,7 +112,7 @@ def coefficients(
         factor = imputed.scale**2 * (term @ prepared.spread[0] @ term) / prepared.df
         variances *= factor
         within[0] = within[:, 0] = variances.mean(0)
-        within[1:, 1:] = factor * fetch(total) / count
+        within[1:, 1:] = factor * total / count
     if rule.percentile:
         hypothesis.check_resamples(count - 1)
     samples = estimates[1:] if rule.percentile else None

@@ -77,7 +77,8 @@ class Surface(AnySurface):
 
     def slopes(self, conclusion: Conclusion, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The slack and its gradient at a few points, in float64."""
-        return gather(lambda k: self.run(slope_at, conclusion, window(points, k, 64)), len(points), 64, "Slopes")
+        parts = ((k, self.run(slope_at, conclusion, window(points, k, 64))) for k in range(0, len(points), 64))
+        return gather(parts, len(points))
 
     def crossings(self, conclusion: Conclusion, start: np.ndarray, direction: np.ndarray) -> tuple[np.ndarray, bool]:
         found, first = self.run(roots_along, conclusion, start, direction)

@@ -15,8 +15,7 @@ from ..kernels import sequential as kernel
 from ..kernels.linalg import take
 from ..kernels.sequential import Outcomes, Prior, Regressions
 from ..padding import classes, window
-from ..progress import steps
-from ..runtime import fetch, place
+from ..runtime import place
 from ..seeds import keys
 from .layout import Layout, Task, select
 
@@ -155,19 +154,22 @@ def draw(layout: Layout, tasks: list[Task], regressions: Regressions, gaps: np.n
         first, fit_of = first[:1], np.zeros(m, int)
     width = fitter.fixed.shape[1] if layout.levels is None else fitter.start.shape[1]
     limits.check_held(16.0 * m * len(tasks) * width, f"{m:,} draws of the regressions", "Ask for fewer.")
-    size = where.chunk(fit_floats(fitter), most=1024 if len(first) > 8 else 8 if len(first) > 1 else 1)
+    size = where.chunk(fit_floats(fitter), most=1000 if len(first) > 8 else 8 if len(first) > 1 else 1)
     draws = where.chunk(4 * len(tasks) * width**2)
-    bits, members, parts = keys(seed, "regression", m), np.argsort(fit_of, kind="stable"), []
-    fitter = where.share(fitter)
-    for start in steps(len(first), size, "Fitting the regressions"):
-        fits = where.run(fit_chunk, fitter, where.split(fills[window(first, start, size)]))
-        low, high = np.searchsorted(fit_of[members], [start, start + size])
+    bits, members = keys(seed, "regression", m), np.argsort(fit_of, kind="stable")
+    fitter, ordered = where.share(fitter), fit_of[members]
+
+    def one(start: int) -> list[Any]:
+        fits, parts = where.run(fit_chunk, fitter, where.split(fills[window(first, start, size)])), []
+        low, high = np.searchsorted(ordered, [start, start + size])
         for at in range(low, high, draws):
             these = window(members[:high], at, draws)
             arguments = where.split((fit_of[these] - start, bits[these]))
-            parts.append((where.run(draw_chunk, fitter, fits, *arguments), high - at))
-    back = np.argsort(members)
-    parts = [jax.tree.map(lambda leaf, count=count: leaf[:count], fetch(part)) for part, count in parts]
+            parts.append((high - at, where.run(draw_chunk, fitter, fits, *arguments)))
+        return parts
+
+    chunks, back = where.results(one, len(first), size, "Fitting the regressions"), np.argsort(members)
+    parts = [jax.tree.map(lambda leaf, count=count: leaf[:count], part) for _, some in chunks for count, part in some]
     drawn = Drawn(gaps, *jax.tree.map(lambda *leaves: np.concatenate(leaves)[back], *parts))
     failed = ~np.isfinite(drawn.coef).all((0, 2))
     if failed.any():

@@ -23,9 +23,8 @@ from ..kernels import factored
 from ..kernels.conditional import draw_tails
 from ..kernels.linalg import cholesky, covariance_of, inverse_root, solve
 from ..kernels.random import as_key, chi_square, normal
-from ..padding import window
 from ..progress import steps
-from ..runtime import fetch, place
+from ..runtime import place
 from ..seeds import keys
 from ..sequential.method import Sequential
 from .scenario import Scenario, subjects_of
@@ -175,7 +174,7 @@ def run(scenario: Scenario, options: Mapping[str, Any], trials: int, seed: int, 
     batch = analysis.size * analysis.repeats
     rule = (options.get("method") or Bayes()).pooling(Rubin(batch, count - analysis.arms - 1.0, "barnard-rubin"))
     size = where.chunk(8 * batch * count * len(scenario.visits))
-    shared, bits = where.share(analysis), keys(seed, "simulation", trials)
+    bits = keys(seed, "simulation", trials)
     found = np.full((len(COLUMNS), trials, contrasts), np.nan)
     # Trials are drawn and pooled many at a time, since each of those steps has a cost of its own.
     group = size * max(2**17 // (size * max(count, batch)), 1)
@@ -184,8 +183,7 @@ def run(scenario: Scenario, options: Mapping[str, Any], trials: int, seed: int, 
         people = scenario.draw(seed, numbers)
         baseline, y = (people.baseline - centre) / scale, np.where(people.seen, people.y - centre, 0) / scale
         data = bits[numbers], baseline, y, people.event, people.seen
-        parts = [where.run(simulate_chunk, shared, where.split(window(data, k, size))) for k in range(0, len(y), size)]
-        estimates, variances = (np.concatenate(leaves)[: len(y)] for leaves in zip(*fetch(parts)))
+        estimates, variances = where.map(simulate_chunk, analysis, data, size, "Analysing")
         good = np.isfinite(estimates + variances).all((1, 2))
         if good.any():
             estimates, variances = (x[good].swapaxes(0, 1).reshape(batch, -1) for x in (estimates, variances))
