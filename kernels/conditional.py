@@ -4,6 +4,7 @@ These work on B draws at once, with the draws as the last axis. The matrices are
 which a processor can work on many numbers at a time.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -81,11 +82,9 @@ def draw_tails(
     source: Int[Array, " n"],
     tail: Bool[Array, "J n"],
     residual: Float[Array, "J n B"],
-    noise: Float[Array, "J n B"],
-    slope: Float[Array, "J n #B"],
-    intercept: Float[Array, "J n #B"],
+    draw: Callable[[int, Array, Array], Float[Array, "n B"]],
 ) -> Float[Array, "J n B"]:
-    """Forward substitution after drop-out: e_j = slope_j (z_j - sum_{k<j} U_jk e_k) / U_jj + intercept_j.
+    """Forward substitution after drop-out: e_j = draw(j, mean -sum_{k<j} U_jk e_k / U_jj, SD 1 / U_jj).
 
     `residual` must be zero in the tails.
     """
@@ -94,7 +93,7 @@ def draw_tails(
         row, sd = roots[j], 1 / roots[j, j]
         if roots.shape[2] > 1:
             row, sd = take(row, source, 1), take(sd, source)
-        value = slope[j] * (noise[j] - contract(row, e)) * sd + intercept[j]
+        value = draw(j, -contract(row, e) * sd, sd)
         return jax.lax.dynamic_update_index_in_dim(e, jnp.where(tail[j][:, None], value, e[j]), j, 0)
 
     return jax.lax.fori_loop(0, len(residual), visit, residual)

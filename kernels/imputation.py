@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Bool, Float, Int
 
 from .arrays import Array
-from .conditional import Gaps, draw_gaps, draw_tails, gap_precisions, spread_cells
+from .conditional import Gaps, draw_gaps, draw_tails, gap_precisions
 from .linalg import take
 
 # How deltas move each cell: first those that carry into later visits, then those that do not. The rows are
@@ -14,12 +14,20 @@ from .linalg import take
 Move = Float[Array, "2 rows C *#B"]
 
 
+class Tails(NamedTuple):
+    """The t subjects who miss the last visit. Their tails are the cells after their last observed one."""
+
+    row: Int[Array, " t"]
+    source: Int[Array, " t"]  # which U each uses
+    tail: Bool[Array, "J t"]
+    position: Int[Array, " C"]  # each cell's place in their flattened grid; -1 for a gap
+
+
 class Missing(NamedTuple):
     residual: Float[Array, "J n"]  # the outcome less a fixed centre; zero where missing
     index: Int[Array, "J n"]  # each cell's number, or C where observed
     position: Int[Array, " C"]  # each cell's place in the flattened grid
-    tail: Bool[Array, "J n"]  # after the last observed visit
-    source: Int[Array, " n"]  # which U each subject uses
+    tails: Tails
     gaps: Gaps | None
     gap_cell: Int[Array, " slots"] | None
 
@@ -36,14 +44,20 @@ def complete(
     move: Move,
 ) -> Float[Array, "C B"]:
     """The missing cells given the observed: the gaps together, and then the visits after drop-out one by one."""
-    residual = jnp.where((missing.index < len(noise))[..., None], 0, missing.residual[..., None] - mean)
-    factor, shift = (spread_cells(row, missing.index) for row in move[0])
-    slope, intercept = 1 + factor, factor * mean + shift
-    if missing.gaps is not None:
-        precision = gap_precisions(roots, missing.gaps)
-        drawn = draw_gaps(precision, missing.gaps, precision, residual, take(noise, missing.gap_cell))
-        drawn = take(drawn, missing.gaps.slot)
-        residual = jnp.where((missing.gaps.slot < missing.gaps.slots)[..., None], slope * drawn + intercept, residual)
-    noise = take(noise, jnp.minimum(missing.index, len(noise) - 1))
-    residual = draw_tails(roots, missing.source, missing.tail, residual, noise, slope, intercept)
-    return moved(take((mean + residual).reshape(-1, mean.shape[2]), missing.position), move[1])
+    (cells, draws), gaps, tails = noise.shape, missing.gaps, missing.tails
+    residual = jnp.where((missing.index < cells)[..., None], 0, missing.residual[..., None] - mean)
+    centre, index = take(mean.reshape(-1, draws), missing.position), take(missing.index, tails.row, 1)
+    slope, intercept, cell = 1 + move[0, 0], move[0, 0] * centre + move[0, 1], jnp.minimum(index, cells - 1)
+    known, filled = take(residual, tails.row, 1), jnp.zeros((), noise.dtype)
+    if gaps is not None:
+        precision = gap_precisions(roots, gaps)
+        drawn = draw_gaps(precision, gaps, precision, residual, take(noise, missing.gap_cell))
+        filled = slope * take(drawn, take(gaps.slot.ravel(), missing.position)) + intercept
+        known = jnp.where(((index < cells) & ~tails.tail)[..., None], take(filled, cell), known)
+
+    def draw(j: int, expected: Array, sd: Array) -> Array:
+        return take(slope, cell[j]) * (expected + sd * take(noise, cell[j])) + take(intercept, cell[j])
+
+    drawn = draw_tails(roots, tails.source, tails.tail, known, draw).reshape(-1, draws)
+    filled = jnp.where(tails.position[:, None] < 0, filled, take(drawn, jnp.maximum(tails.position, 0)))
+    return moved(centre + filled, move[1])

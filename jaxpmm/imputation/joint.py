@@ -10,7 +10,7 @@ from ..data.trial import Trial
 from ..errors import SpecificationError, show
 from ..kernels.conditional import splice
 from ..kernels.gibbs import Parameters
-from ..kernels.imputation import Missing, Move, complete
+from ..kernels.imputation import Missing, Move, Tails, complete
 from ..kernels.linalg import contract, covariance_of, inverse_root, take
 from ..kernels.random import normal
 from ..models.design import Design
@@ -66,9 +66,9 @@ class JointImputer(Imputer):
     @property
     def floats(self) -> int:
         """The working memory of one imputation."""
-        index, gaps = self.missing.index, self.missing.gaps
-        by_source = 4 * self.sources.shape[1] * len(index) ** 2
-        return 12 * index.size + by_source + (0 if gaps is None else gaps.floats)
+        _, index, position, tails, gaps, _ = self.missing
+        grids = (12 if self.custom else 2) * index.size + 4 * (tails.tail.size + position.size)
+        return grids + 4 * self.sources.shape[1] * len(index) ** 2 + (0 if gaps is None else gaps.floats)
 
     def __call__(self, parameters: Parameters, bits: jax.Array, move: Move) -> jax.Array:
         noise = self.noise * normal(bits, self.missing.position.size, move.dtype)
@@ -222,4 +222,8 @@ def _missing(observed: np.ndarray, residual: np.ndarray, source: np.ndarray) -> 
         gap_cell = np.zeros(gaps.slots, int)
         gap_cell[gaps.slot.T[~observed & ~tail]] = index[~observed & ~tail]
     row, visit = np.nonzero(~observed)
-    return Missing(residual.T, index.T, pad(visit * len(observed) + row, cells), tail.T, source, gaps, gap_cell)
+    left = np.flatnonzero(tail[:, -1])
+    size = bucket(len(left))
+    place = np.where(tail[row, visit], visit * size + np.searchsorted(left, row), -1)
+    tails = Tails(pad(left, size), pad(source[left], size), pad(tail[left], size).T, pad(place, cells))
+    return Missing(residual.T, index.T, pad(visit * len(observed) + row, cells), tails, gaps, gap_cell)

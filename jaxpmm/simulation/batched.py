@@ -106,7 +106,7 @@ class Analysis(eqx.Module):
         if self.random:
             noise = normal(jax.random.key_data(jax.random.split(third, len(coef))), y.size, y.dtype).reshape(mean.shape)
         residual, roots = seen.T[..., None] * (y.T[..., None] - mean), root.transpose(1, 2, 0)[:, :, None]
-        residual = draw_tails(roots, None, ~seen.T, residual, noise, jnp.ones_like(carried), carried)
+        residual = draw_tails(roots, None, ~seen.T, residual, lambda j, at, sd: at + sd * noise[j] + carried[j])
         last = jnp.where(seen[:, -1], y[:, -1], (mean + residual + added)[-1].T)
         if self.weighted:
             w = jnp.repeat(weights, self.repeats, 0)
