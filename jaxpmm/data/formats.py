@@ -42,15 +42,25 @@ def _statistical(path: Path, kind: str, encoding: str | None) -> pd.DataFrame:
     """A column whose every value has a label takes the labels, in the order of the values."""
     import pyreadstat
 
-    if kind == "xport" and path.stat().st_size % 80:
-        raise DataError("it is cut short: a transport file is whole records of 80 bytes. Copy it again.")
+    transport = path.read_bytes() if kind == "xport" else b""
+    if transport.count(b"HEADER RECORD*******MEMB") > 1:
+        raise DataError("it holds more than one data set. Export the one that you want to a file of its own.")
     frame, meta = getattr(pyreadstat, f"read_{kind}")(str(path), encoding=encoding)
+    if transport and _is_cut_short(transport, sum(meta.variable_storage_width.values())):
+        raise DataError("it is cut short: it ends within a record or a row. Copy it again.")
     for name, labels in meta.variable_value_labels.items():
         values = sorted(frame[name].dropna().unique())
         names = [labels.get(value) for value in values]
         if values and None not in names and len(set(names)) == len(names):
             frame[name] = pd.Categorical(frame[name].map(labels), names, ordered=True)
     return frame
+
+
+def _is_cut_short(transport: bytes, row: int) -> bool:
+    """A transport file is records of 80 bytes, and pads its last row with blanks. It need not say how many rows."""
+    start = transport.index(b"HEADER RECORD*******OBS") + 80
+    rest = transport[len(transport) - (len(transport) - start) % row :]
+    return bool(len(transport) % 80 or rest.strip(b" \0"))
 
 
 def _workbook(path: Path, sheet: str | None) -> Iterator[delimited.Row]:

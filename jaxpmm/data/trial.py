@@ -93,11 +93,7 @@ class Trial:
             check_choice("outcome_is", outcome_is, ("score", "change"))
         _check_size(table, roles)
         subjects, ordered = distinct(table[roles.subject]), order_visits(table[roles.visit], visits)
-        if table[roles.subject].dtype.kind == "O":
-            try:
-                check_spellings(roles.subject, subjects)
-            except DataError as error:
-                warn(f"{error} As they stand, they are two subjects.")
+        _check_subjects(table[roles.subject], subjects)
         i, j = (pd.Index(labels).get_indexer(table[name]) for labels, name in zip((subjects, ordered), roles))
         arms, arm_index = _arms(table[roles.arm], i, subjects, reference)
         row = _place_rows(table, i, j, subjects, ordered)
@@ -302,6 +298,19 @@ def _arms(column: pd.Series, i: np.ndarray, subjects: list[Any], reference: Any)
     check_spellings(column.name, arms)
     arms.insert(0, arms.pop(position("reference arm", reference, arms)))
     return arms, pd.Index(arms, dtype=object).get_indexer(own)
+
+
+def _check_subjects(column: pd.Series, subjects: list[Any]) -> None:
+    if column.dtype.kind == "O":
+        try:
+            check_spellings(column.name, subjects)
+        except DataError as error:
+            warn(f"{error} As they stand, they are two subjects.")
+    elif column.dtype.kind == "f" and (column % 1 > 0).any():
+        warn(
+            f"Column {show(column.name)} is read as numbers, so subjects such as 1.1 and 1.10 would be one. Write them "
+            "as 1-10, or give a DataFrame that holds them as text."
+        )
 
 
 def _place_rows(table: pd.DataFrame, i: np.ndarray, j: np.ndarray, subjects: list, visits: list) -> np.ndarray:

@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -66,6 +68,35 @@ def test_other_formats(tmp_path, suffix):
     path.write_bytes(path.read_bytes()[:333])
     with pytest.raises(pmm.PmmError, match="Cannot read"):
         pmm.read_table(path)
+
+
+def test_a_sas_data_set(tmp_path):
+    """R's haven wrote DATA to this file, with one outcome as the special missing value .A."""
+    path = Path(__file__).with_name("trial.sas7bdat")
+    assert_same(path)
+    (tmp_path / path.name).write_bytes(path.read_bytes()[:-3000])
+    with pytest.raises(pmm.PmmError, match="Cannot read"):
+        pmm.read_table(tmp_path / path.name)
+
+
+def test_subjects_who_differ_by_a_trailing_zero_are_warned_of(tmp_path):
+    data = DATA.assign(id="1." + (DATA.id.astype(int) - 100).astype(str))
+    data.to_csv(tmp_path / "trial.csv", index=False)
+    with pytest.raises(pmm.PmmError), pytest.warns(pmm.PmmWarning, match=r"1\.1 and 1\.10"):
+        trials.trial(tmp_path / "trial.csv")
+    assert len(trials.trial(pd.read_csv(tmp_path / "trial.csv", dtype={"id": str})).subjects) == 12
+
+
+@pytest.mark.parametrize("version", [5, 8])
+def test_a_transport_file_cut_within_a_row_or_of_two_data_sets_is_refused(tmp_path, version):
+    path = tmp_path / "trial.xpt"
+    pyreadstat.write_xport(DATA, str(path), file_format_version=version)
+    assert_same(path)
+    whole = path.read_bytes()
+    for content, cause in ((whole[:-160], "cut short"), (whole + whole[240:], "more than one data set")):
+        path.write_bytes(content)
+        with pytest.raises(pmm.PmmError, match=cause):
+            pmm.read_table(path)
 
 
 def test_polars():
