@@ -5,7 +5,7 @@ from typing import Any
 
 from .data.trial import Trial
 from .errors import SpecificationError, check_type, unknown
-from .imputation.assignment import StrategyLike
+from .imputation.assignment import StrategyLike, assign
 from .imputation.draws import Draws
 from .imputation.imputations import Imputations
 from .imputation.methods import Bayes, Method
@@ -71,3 +71,20 @@ def analyze(
     """`fit`, `impute` and `ancova` in one call. Further options go to `ancova`."""
     check_options(ancova, options)
     return ancova(impute(fit(trial, model, strategy, method, seed)), adjust, delta, **options)
+
+
+class Fits:
+    """Analyses of a trial share a fit if they share the model, method and seed, and fit the same outcomes."""
+
+    def __init__(self, trial: Trial, *done: Draws) -> None:
+        self.trial = trial
+        self.fits = {self._key(draws.model, draws.method, draws.seed, draws.strategy): draws for draws in done}
+
+    def _key(self, model: Model, method: Method, seed: int, strategy: StrategyLike) -> tuple[str, bytes]:
+        return repr((model, method, seed)), assign(self.trial, strategy).left_out.tobytes()
+
+    def impute(self, model: Model, method: Method, seed: int, strategy: StrategyLike) -> Imputations:
+        key = self._key(model, method, seed, strategy)
+        if key not in self.fits:
+            self.fits[key] = fit(self.trial, model, strategy, method, seed)
+        return impute(self.fits[key], strategy)

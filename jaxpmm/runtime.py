@@ -105,16 +105,18 @@ class Place:
         if len(self.devices) > 1:
             sharding = NamedSharding(Mesh(np.array(self.devices), ("batch",)), spec)
 
-        def put(leaf: Any) -> Any:
-            if not isinstance(leaf, np.ndarray | np.generic):
-                return leaf
-            array = np.asarray(leaf, {"f": self.precision, "i": "int32"}.get(leaf.dtype.kind))
-            if len(self.devices) == 1 or sharding.is_fully_addressable:
-                return jax.device_put(array, sharding)
-            return jax.make_array_from_callback(array.shape, sharding, lambda index: array[index])
-
+        leaves, structure = jax.tree.flatten(tree)
+        arrays = {
+            k: np.asarray(leaf, {"f": self.precision, "i": "int32"}.get(leaf.dtype.kind))
+            for k, leaf in enumerate(leaves)
+            if isinstance(leaf, np.ndarray | np.generic)
+        }
         with jax.enable_x64(self.precision == "float64"):
-            return jax.tree.map(put, tree)
+            if len(self.devices) == 1 or sharding.is_fully_addressable:
+                placed = jax.device_put(arrays, sharding)
+            else:
+                placed = {k: jax.make_array_from_callback(a.shape, sharding, a.__getitem__) for k, a in arrays.items()}
+        return structure.unflatten(placed.get(k, leaf) for k, leaf in enumerate(leaves))
 
     def chunk(self, floats_each: float, most: int | None = None) -> int:
         """How many draws to work on at once. It depends on the trial and not on M, so another M compiles nothing."""

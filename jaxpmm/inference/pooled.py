@@ -24,13 +24,10 @@ def rule_for(imputed: "Imputations", complete_df: float, df: str, visit: int | N
 
 def monte_carlo_error(units: np.ndarray, function: Callable[..., np.ndarray], se: Any) -> np.ndarray:
     """The delta-method error of function(centre, within, between), whose arguments are the means of `units`."""
-    moments = units.mean(1)
-    slopes = []
-    for k, size in enumerate((1e-4 * se, 1e-4 * se**2, 1e-4 * se**2)):
-        step = np.zeros_like(moments)
-        step[k] = size
-        slopes.append((function(*(moments + step)) - function(*(moments - step))) / (2 * size))
-    spread = np.einsum("sk...,ku...->su...", np.stack(slopes, 1), units - moments[:, None])
+    moments, sizes = units.mean(1), 1e-4 * np.stack([se, se**2, se**2])
+    steps = np.einsum("mk,k...->mk...", np.c_[np.eye(3), -np.eye(3)], np.concatenate([sizes, sizes]))
+    up, down = np.split(function(*(moments[:, None] + steps)), 2, 1)
+    spread = np.einsum("sk...,ku...->su...", (up - down) / (2 * sizes), units - moments[:, None])
     return np.sqrt(np.einsum("su...,su...->s...", spread, spread) / (units.shape[1] * (units.shape[1] - 1)))
 
 

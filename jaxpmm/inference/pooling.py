@@ -45,8 +45,6 @@ class Pooling(eqx.Module):
         """Each unit's share of the centre and the two mean squares, stacked."""
         centre, outer, inner = self.parts(estimates)
         within = np.zeros_like(outer) if inner is None else np.sum(inner**2, 1)
-        if isinstance(self, Rubin) and variances is not None:
-            within = variances
         return np.stack([centre, within, outer**2])
 
 
@@ -64,6 +62,11 @@ class Rubin(Pooling):
 
     def parts(self, estimates: np.ndarray) -> Parts:
         return Parts(estimates, _about_mean(estimates) * np.sqrt(self.m / (self.m - 1)))
+
+    def units(self, estimates: np.ndarray, variances: np.ndarray | None) -> np.ndarray:
+        units = super().units(estimates, variances)
+        units[1] = 0 if variances is None else variances
+        return units
 
     def combine(self, within: Any, between: Any, xp: Any = np) -> tuple[Any, Any]:
         added = (1 + 1 / self.m) * between

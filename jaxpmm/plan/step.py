@@ -7,13 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from ..analysis import fit, impute
+from ..analysis import Fits
 from ..data.trial import Trial
 from ..errors import SpecificationError, check_choice, check_number, check_type
 from ..imputation import joint
 from ..imputation.assignment import assign
 from ..imputation.deltas import Delta
-from ..imputation.draws import Draws
 from ..imputation.imputations import Imputations
 from ..imputation.methods import Method
 from ..inference.ancova import ancova
@@ -55,12 +54,8 @@ class Imputing:
             assignment = assign(trial, self.strategy)
             joint.check(build(trial, self.model, assignment.left_out), assignment)
 
-    def impute(self, trial: Trial, fits: dict[Any, Draws]) -> Imputations:
-        """Analyses share a fit if they share the model, method and seed, and fit the same outcomes."""
-        key = repr((self.model, self.method, self.seed)), assign(trial, self.strategy).left_out.tobytes()
-        if key not in fits:
-            fits[key] = fit(trial, self.model, self.strategy, self.method, self.seed)
-        return impute(fits[key], self.strategy)
+    def impute(self, fits: Fits) -> Imputations:
+        return fits.impute(self.model, self.method, self.seed, self.strategy)
 
 
 @dataclass(frozen=True, eq=False)

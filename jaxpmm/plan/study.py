@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from ..analysis import Fits
 from ..display import Printable
 from ..errors import PmmWarning, SpecificationError, quiet, show, warn
-from ..imputation.draws import Draws
 from ..imputation.imputations import Imputations
 from ..inference.result import Result
 from ..sensitivity.base import AnySurface
@@ -110,13 +110,13 @@ def _tipping(step: Step, imputed: Imputations) -> Tipping:
 
 def run_plan(path: str | os.PathLike) -> Study:
     """Check a plan file and its data, and run every analysis in it."""
-    fits: dict[Any, Draws] = {}
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", PmmWarning)
         study = Study(read_plan(path))
+        fits = Fits(study.plan.trial)
         for step in study.plan.steps:
             with within(show(step.name)):
-                source = study.plan.trial if step.imputing is None else step.imputing.impute(study.plan.trial, fits)
+                source = study.plan.trial if step.imputing is None else step.imputing.impute(fits)
                 if isinstance(source, Imputations):
                     study.imputations[step.name] = source
                 if step.axes:

@@ -1,32 +1,21 @@
 """Imputations under many strategies, from as few fits as will serve."""
 
-from collections.abc import Mapping
+import functools
+from collections.abc import Callable, Mapping
 from typing import Any
 
-from ..analysis import fit, impute
+from ..analysis import Fits
 from ..errors import check_type
-from ..imputation.assignment import StrategyLike, assign
+from ..imputation.assignment import StrategyLike
 from ..imputation.draws import Draws
 from ..imputation.imputations import Imputations
 from ..imputation.strategies import Causal, as_strategy
 
 
-class Fits:
-    """The draws given, and new ones with the same seed for a strategy that changes which outcomes are fitted."""
-
-    def __init__(self, draws: Draws) -> None:
-        check_type("The first argument", draws, Draws, "the draws that fit() returns")
-        self.first = draws
-        self.fits = {self._key(draws.strategy): draws}
-
-    def _key(self, strategy: StrategyLike) -> bytes:
-        return assign(self.first.trial, strategy).left_out.tobytes()
-
-    def impute(self, strategy: StrategyLike) -> Imputations:
-        key, first = self._key(strategy), self.first
-        if key not in self.fits:
-            self.fits[key] = fit(first.trial, first.model, strategy, first.method, first.seed)
-        return impute(self.fits[key], strategy)
+def imputer_of(draws: Draws) -> Callable[[StrategyLike], Imputations]:
+    """It uses the draws given, or fits again with their seed if a strategy changes which outcomes are fitted."""
+    check_type("The first argument", draws, Draws, "the draws that fit() returns")
+    return functools.partial(Fits(draws.trial, draws).impute, draws.model, draws.method, draws.seed)
 
 
 def label_of(strategy: Any) -> str:

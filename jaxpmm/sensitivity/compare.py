@@ -12,7 +12,7 @@ from ..imputation.strategies import CIR, CR, J2R
 from ..inference.ancova import ancova
 from ..inference.result import Result
 from ..inference.terms import Adjust
-from .assumptions import Fits, label_of
+from .assumptions import imputer_of, label_of
 
 COLUMNS = ["term", "arm", "visit", "estimate", "se", "df", "lower", "upper", "statistic", "p"]
 
@@ -31,7 +31,7 @@ def compare(
     `assumptions` is a list, or a dict from label, of strategies, (strategy, delta) pairs, or finished results such as
     `mmrm` gives. The default is the table of Roger (2011): MAR, LMCF, and J2R, CR and CIR to each arm in turn.
     """
-    fits, trial = Fits(draws), draws.trial
+    impute, trial = imputer_of(draws), draws.trial
     check_options(analysis, options)
     if assumptions is None:
         assumptions = ["MAR", "LMCF", *(kind(reference=arm) for kind in (J2R, CR, CIR) for arm in trial.arms[::-1])]
@@ -45,7 +45,7 @@ def compare(
     for label, item in assumptions.items():
         strategy, delta = item if isinstance(item, tuple) else (item, None)
         done = isinstance(item, Result)
-        results[label] = item if done else analysis(fits.impute(strategy), delta=delta, visit=when, **options)
+        results[label] = item if done else analysis(impute(strategy), delta=delta, visit=when, **options)
     return side_by_side(results, when)
 
 

@@ -17,7 +17,7 @@ from ..inference.ancova import ancova
 from ..inference.result import Result
 from ..inference.terms import Adjust
 from . import grid
-from .assumptions import Fits, causal, label_of
+from .assumptions import causal, imputer_of, label_of
 from .base import AnySurface
 from .exact import Surface
 from .surface import build, is_exact
@@ -44,7 +44,7 @@ def sweep(
     `deltas` maps each Delta to the values that multiply it. Values of `k0` or `k1` add the causal strategy at each pair
     of them. With no strategies and no k0 or k1, the fit's strategy is used. Other options are those of `surface`.
     """
-    fits, given = Fits(draws), {} if deltas is None else deltas
+    impute, given = imputer_of(draws), {} if deltas is None else deltas
     check_type("deltas", given, Mapping, "a dict from each Delta to its values")
     listed = as_deltas(list(given)) if given else []
     axes = grid.as_axes(list(given.values()), labels(listed))
@@ -56,7 +56,7 @@ def sweep(
     limits.check_held(16.0 * count * (len(axes) + 10), f"A sweep of {count:,} rows", "Use surface() and its stream().")
 
     def surface(strategy: Any, others: dict[str, Any]) -> AnySurface:
-        return build(fits.impute(strategy), listed, others, adjust, arm, visit, delta, analysis, term, options)
+        return build(impute(strategy), listed, others, adjust, arm, visit, delta, analysis, term, options)
 
     def tables() -> Iterator[pd.DataFrame]:
         for strategy in chosen:
@@ -64,7 +64,7 @@ def sweep(
             kept = {"k0": strategy.k0, "k1": strategy.k1} if isinstance(strategy, Causal) else {}
             yield table.assign(strategy=label_of(strategy), **kept)
         for decay in decays:
-            whole = fits.impute(Causal(1.0, decay))
+            whole = impute(Causal(1.0, decay))
             if is_exact(whole, listed, analysis, term) and all(one.scale == 1 for one in listed):
                 # The imputations are linear in k0, so it is one more axis of the surface.
                 found = [surface(Causal(0.0, decay), {"k0": whole}).grid(*axes, k0s).to_frame()]
@@ -95,8 +95,8 @@ def tipping_k0(
     The search goes down from the k0 of `strategy`, whose k1, reference and covariance are kept. The default is
     Causal(1, 1), which is CIR. Zero is J2R, so a negative answer means that the conclusion survives J2R.
     """
-    fits, start = Fits(draws), Causal() if strategy is None else strategy
-    none, whole = (fits.impute(causal(start, k0, getattr(start, "k1", 1.0))) for k0 in (0.0, 1.0))
+    impute, start = imputer_of(draws), Causal() if strategy is None else strategy
+    none, whole = (impute(causal(start, k0, getattr(start, "k1", 1.0))) for k0 in (0.0, 1.0))
     if not is_exact(none, [], ancova, None):
         raise SpecificationError("k0 belongs to the multivariate normal model. Use another method than Sequential.")
     found: Any = build(none, [], {"k0": whole}, adjust, arm, visit, delta, ancova, None, options)

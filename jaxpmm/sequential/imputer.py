@@ -87,7 +87,7 @@ class ContinuousImputer(Imputer):
         y = cells.outcomes.y.T[..., None] + spread_cells(shifted, cells.outcomes.gap.T)
 
         def visit(y: jax.Array, j: jax.Array) -> tuple[jax.Array, jax.Array]:
-            z, offset = spread_cells(noise, cells.index[j]), self.offset[j]
+            z, offset = take(noise, jnp.minimum(cells.index[j], len(noise) - 1)), self.offset[j]
 
             def predict(t: jax.Array) -> jax.Array:
                 mean = kernel.predicted(cells.regression(t), y, drawn.coef[:, t].T)

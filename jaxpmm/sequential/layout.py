@@ -1,6 +1,7 @@
 """From a trial and its donor rules to the regressions, as arrays."""
 
 import functools
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -13,13 +14,15 @@ from ..inference.terms import covariates
 from ..kernels.sequential import Outcomes, Regressions
 from ..models.design import canonical_order, canonical_rotation, orthonormal
 from ..models.gaps import number_cells, reached
-from ..models.matrix import model_matrix
+from ..models.matrix import ModelMatrix, model_matrix
 from ..models.model import Model
 from ..padding import bucket, pad
 from .donors import Donors
 
 if TYPE_CHECKING:
     from .method import Sequential
+
+Predictors = Callable[[int, int | None], np.ndarray]  # at a visit, in an arm or the subjects' own
 
 
 class Task(NamedTuple):
@@ -39,6 +42,7 @@ class Layout:
     trial: Trial
     method: "Sequential"
     model: Model
+    predictors: Predictors
     order: np.ndarray
     y: np.ndarray  # NaN where missing
     levels: list[Any] | None
@@ -101,7 +105,7 @@ class Layout:
 
     def _covariates(self, task: Task) -> np.ndarray:
         """A constant, and then columns that are centred and orthonormal over the donors."""
-        x = predictor_columns(self.trial, self.method, self.model, task.visit, task.arm)[self.order]
+        x = self.predictors(task.visit, task.arm)[self.order]
         used = task.donors | task.recipients
         basis = orthonormal(x[used])[0]
         self._check_count(task, basis.shape[1])
@@ -160,14 +164,18 @@ class Layout:
             warn(f"{self.describe(task)} for {terms} terms, so its imputations have infinite variance. Widen the rule.")
 
 
-def predictor_columns(trial: Trial, method: "Sequential", model: Model, visit: int, arm: int | None) -> np.ndarray:
-    """A constant and the covariates at one visit: those of `predictors`, or else those of the model."""
+def predictors_of(trial: Trial, method: "Sequential", model: Model) -> Predictors:
+    """A constant and the covariates: those of `predictors`, or else those of the model."""
     if method.predictors is not None:
         matrix = covariates(trial, method.predictors).matrix
     else:
         matrix = model_matrix(trial, model.formula(trial)[0])
-    matrix.require(trial, (np.arange(len(trial.visits)) == visit)[None])
     joint = [trial.complete_baseline("joint_baseline")] if model.joint_baseline and method.predictors is None else []
+    return functools.partial(_columns, trial, matrix, joint)
+
+
+def _columns(trial: Trial, matrix: ModelMatrix, joint: list[np.ndarray], visit: int, arm: int | None) -> np.ndarray:
+    matrix.require(trial, (np.arange(len(trial.visits)) == visit)[None])
     return np.column_stack([np.ones(len(trial.subjects)), matrix.at(visit, arm), *joint])
 
 
@@ -201,7 +209,8 @@ def lay_out(trial: Trial, method: "Sequential", model: Model) -> Layout:
         centre = float(np.sort(seen)[len(seen) // 2]) if abs(seen.mean()) > 64 * scale else 0.0
         offset = offset if method.family == "pmm" else np.nanmean(y - centre, 0) / scale
         y = (y - centre) / scale - offset
-    basis = orthonormal(predictor_columns(trial, method, model, len(trial.visits) - 1, None))[0]
+    predictors = predictors_of(trial, method, model)
+    basis = orthonormal(predictors(len(trial.visits) - 1, None))[0]
     fitted = basis @ (basis.T @ np.nan_to_num(y)) / len(y)
     order = canonical_order(trial, np.round(fitted / (np.abs(fitted).max() or 1), 6))
-    return Layout(trial, method, model, order, y[order], levels, centre, scale, offset)
+    return Layout(trial, method, model, predictors, order, y[order], levels, centre, scale, offset)
