@@ -51,8 +51,11 @@ def settings(
         check_count("threads", threads, 1, 1024)
     if devices is not None and not (len(devices) and all(isinstance(device, jax.Device) for device in devices)):
         raise SpecificationError("devices must be a list from jax.devices(), with at least one in it.")
-    given = {"precision": precision, "memory": memory, "devices": devices and tuple(devices), "threads": threads}
-    token = _settings.set(dataclasses.replace(_settings.get(), **{k: v for k, v in given.items() if v is not None}))
+    outer = _settings.get()
+    chosen = tuple(devices) if devices else outer.devices
+    token = _settings.set(
+        Settings(precision or outer.precision, memory or outer.memory, chosen, threads or outer.threads)
+    )
     try:
         yield
     finally:
@@ -116,7 +119,7 @@ class Place:
                 placed = jax.device_put(arrays, sharding)
             else:
                 placed = {k: jax.make_array_from_callback(a.shape, sharding, a.__getitem__) for k, a in arrays.items()}
-        return structure.unflatten(placed.get(k, leaf) for k, leaf in enumerate(leaves))
+        return jax.tree.unflatten(structure, [placed.get(k, leaf) for k, leaf in enumerate(leaves)])
 
     def chunk(self, floats_each: float, most: int | None = None) -> int:
         """How many draws to work on at once. It depends on the trial and not on M, so another M compiles nothing."""
