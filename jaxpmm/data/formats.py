@@ -47,7 +47,7 @@ def _statistical(path: Path, kind: str, encoding: str | None) -> pd.DataFrame:
         raise DataError("it holds more than one data set. Export the one that you want to a file of its own.")
     frame, meta = getattr(pyreadstat, f"read_{kind}")(str(path), encoding=encoding)
     if transport and _is_cut_short(transport, sum(meta.variable_storage_width.values())):
-        raise DataError("it is cut short: it ends within a record or a row. Copy it again.")
+        raise DataError("it is cut short: it ends before its last row does. Copy it again.")
     for name, labels in meta.variable_value_labels.items():
         values = sorted(frame[name].dropna().unique())
         names = [labels.get(value) for value in values]
@@ -57,10 +57,12 @@ def _statistical(path: Path, kind: str, encoding: str | None) -> pd.DataFrame:
 
 
 def _is_cut_short(transport: bytes, row: int) -> bool:
-    """A transport file is records of 80 bytes, and pads its last row with blanks. It need not say how many rows."""
-    start = transport.index(b"HEADER RECORD*******OBS") + 80
-    rest = transport[len(transport) - (len(transport) - start) % row :]
-    return bool(len(transport) % 80 or rest.strip(b" \0"))
+    """A transport file is records of 80 bytes, and pads its last row with blanks. Version 8 may count its rows."""
+    start = transport.index(b"HEADER RECORD*******OBS")
+    rows, rest = divmod(len(transport) - start - 80, row)
+    stated = transport[start + 48 : start + 63].strip()
+    too_few = stated.isdigit() and rows < int(stated)
+    return bool(too_few or len(transport) % 80 or transport[len(transport) - rest :].strip(b" "))
 
 
 def _workbook(path: Path, sheet: str | None) -> Iterator[delimited.Row]:

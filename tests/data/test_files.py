@@ -99,6 +99,16 @@ def test_a_transport_file_cut_within_a_row_or_of_two_data_sets_is_refused(tmp_pa
             pmm.read_table(path)
 
 
+@pytest.mark.parametrize(("version", "kept"), [(5, 80), (8, 80), (8, 240)])
+def test_a_transport_file_cut_after_a_zero_or_short_of_its_count_is_refused(tmp_path, version, kept):
+    path, rows_of_24_bytes = tmp_path / "trial.xpt", pd.DataFrame({"zero": 0.0, "y": range(50), "one": 1.0})
+    pyreadstat.write_xport(rows_of_24_bytes, str(path), file_format_version=version)
+    assert len(pmm.read_table(path)) == 50
+    path.write_bytes(path.read_bytes()[: kept - 50 * 24])
+    with pytest.raises(pmm.PmmError, match="cut short"):
+        pmm.read_table(path)
+
+
 def test_polars():
     assert_same(pl.from_pandas(DATA))
     assert_same(pl.from_pandas(DATA).lazy())
