@@ -7,8 +7,13 @@ demo: setup
 	$(BIN)/jaxpmm demo
 
 # Most of the tests' time is compilation, so the quick run asks XLA to optimise less.
+# XLA aborts on a flag that it does not know, so each is tried first.
+QUICK = --xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1
+KNOWN = $(shell for flag in $(QUICK); do \
+	XLA_FLAGS=$$flag $(BIN)/python -c "import jax; jax.devices()" 2>/dev/null && echo $$flag; done)
+
 test: setup
-	OPENBLAS_NUM_THREADS=1 XLA_FLAGS=--xla_backend_optimization_level=0 $(BIN)/pytest -n 2 --dist worksteal -m "not slow"
+	OPENBLAS_NUM_THREADS=1 XLA_FLAGS="$(KNOWN)" $(BIN)/pytest -n 2 --dist worksteal -m "not slow"
 
 test-all: setup
 	$(BIN)/pytest -n 2 --dist worksteal
