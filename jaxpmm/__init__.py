@@ -8,7 +8,7 @@ _load, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
 
 def __getattr__(name: str) -> object:
     export = _load(name)
-    from .keywords import guard_classes
+    from .core.keywords import guard_classes
 
     guard_classes(__all__)
     globals()[name] = export

@@ -5,8 +5,9 @@ import enum
 
 import numpy as np
 
+from .core.keywords import guarded
+from .data.column_cache import remembering
 from .data.followup import FollowUp
-from .data.remembering import remembering
 from .data.trial import Trial
 from .errors import SpecificationError, check_type, quiet, show, warn
 from .imputation.assignment import StrategyLike, assign
@@ -23,9 +24,8 @@ from .imputation.strategies import MAR
 from .inference.base import check_trial
 from .inference.choosing import AnalysisLike, as_analysis, sharing_model
 from .inference.congenial import with_covariates
-from .keywords import guarded
+from .models.formula.terms import Adjust
 from .models.model import Model, as_model
-from .models.terms import Adjust
 from .results.result import Result
 from .runtime.seeds import check_seed
 

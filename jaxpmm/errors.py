@@ -131,7 +131,7 @@ def show(value: object) -> str:
     return repr(value.item() if isinstance(value, np.generic) else value)
 
 
-def listing(values: Iterable[object], most: int = FEW) -> str:
+def show_all(values: Iterable[object], most: int = FEW) -> str:
     """The first `most` values, and how many more there are."""
     items = list(values)
     text = ", ".join(show(item) for item in items[:most])
@@ -145,7 +145,7 @@ def unknown(kind: str, value: object, known: Iterable[object]) -> str:
     by_text = {str(item).casefold(): item for item in known}
     nearest = difflib.get_close_matches(str(value).casefold(), by_text, n=1, cutoff=HINT_SIMILARITY)
     hint = f" Did you mean {show(by_text[nearest[0]])}?" if nearest else ""
-    choices = listing(by_text.values(), MANY) or "none"
+    choices = show_all(by_text.values(), MANY) or "none"
     return f"Unknown {kind} {show(value)}.{hint} The choices are: {choices}."
 
 

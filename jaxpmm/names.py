@@ -10,8 +10,8 @@ from collections.abc import Callable
 from importlib.metadata import entry_points
 from typing import TypeVar
 
+from .core.keywords import guarded
 from .errors import SpecificationError, unknown
-from .keywords import guarded
 
 T = TypeVar("T")
 

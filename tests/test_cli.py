@@ -60,7 +60,7 @@ def test_doctor_passes_here_and_fails_on_wrong_numbers(monkeypatch):
     assert "s in float64 and" in printed
     assert "\nUse float" in printed
     assert "fails the checks" not in printed
-    monkeypatch.setattr("jaxpmm.doctor.stdtr", lambda df, t: 0.4)
+    monkeypatch.setattr("jaxpmm.cli.doctor.stdtr", lambda df, t: 0.4)
     with pytest.raises(SystemExit, match="wrong numbers"):
         run("doctor")
 

@@ -15,7 +15,7 @@ import pytest
 import jaxpmm as pmm
 from benchmarks import gpu_jobs
 from benchmarks.gpu import unreached
-from jaxpmm import doctor
+from jaxpmm.cli import doctor
 from jaxpmm.runtime import compiling
 from jaxpmm.runtime import placement as runtime
 from jaxpmm.runtime.threads import in_order

@@ -12,7 +12,8 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy.special import gammaln
 
-from ..aliases import Label
+from ..core.aliases import Label
+from ..core.keywords import guarded
 from ..data.trial import Trial
 from ..errors import FitError, SpecificationError, check_choice, check_flag, check_type, quiet, show
 from ..imputation.estimand import analysed, describe
@@ -26,8 +27,7 @@ from ..inference.estimates import Estimates
 from ..kernels import negative_binomial as kernel
 from ..kernels.arrays import Array
 from ..kernels.linalg import take
-from ..keywords import guarded
-from ..models.terms import Adjust, Contrasts, analysis_formula, comparisons_of, covariates
+from ..models.formula.terms import Adjust, Contrasts, analysis_formula, comparisons_of, covariates
 from ..names import register
 from ..results.columns import table_of
 from ..results.result import Result, record

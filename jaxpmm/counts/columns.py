@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..aliases import Label
+from ..core.aliases import Label
 from ..data.columns import blank_to_missing, numeric, per_subject, require_complete
 from ..data.read import find_column
-from ..errors import DataError, SpecificationError, check_number, listing, show
+from ..errors import DataError, SpecificationError, check_number, show, show_all
 
 LARGEST_COUNT = 1e9
 FLAGS = {"true": True, "1": True, "1.0": True, "y": True, "yes": True, "on": True}
@@ -41,7 +41,7 @@ def distinct_columns(table: pd.DataFrame, named: Mapping[str, Label | None]) -> 
 
 def _refuse(table: pd.DataFrame, subject: Label, column: Label, bad: np.ndarray, fault: str, fix: str) -> None:
     if bad.any():
-        who = listing(dict.fromkeys(table[subject][bad]))
+        who = show_all(dict.fromkeys(table[subject][bad]))
         raise DataError(f"Column {show(column)} {fault} for subject {who}. {fix}")
 
 
@@ -122,6 +122,6 @@ def add_up(table: pd.DataFrame, columns: Mapping[str, Label]) -> Totals:
             varying.append(name)
     notes = [f"added up {len(table):,} periods"]
     if varying:
-        notes.append(f"left out the columns {listing(varying)}, which change between a subject's periods")
+        notes.append(f"left out the columns {show_all(varying)}, which change between a subject's periods")
     off = Observed(events=total(periods.events * is_off), time=total(periods.time * is_off))
     return Totals(table=pd.DataFrame(kept), off=off, notes=notes)

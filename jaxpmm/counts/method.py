@@ -10,8 +10,8 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from numpy.typing import ArrayLike
 
-from .. import limits
-from ..aliases import Label
+from ..core import limits
+from ..core.aliases import Label
 from ..data.trial import Trial
 from ..errors import SpecificationError, check_type, show, warn
 from ..imputation.assignment import Assignment, StrategyLike
@@ -25,10 +25,11 @@ from ..imputation.strategies import CR, J2R, MAR, Strategy
 from ..kernels.imputation import Move
 from ..kernels.negative_binomial import Fit, Parameters
 from ..kernels.unseen_counts import Leavers, unseen_counts
-from ..models import bootstrap, diagnostics
-from ..models.design import ORDER_DECIMALS, canonical_rotation
-from ..models.matrix import model_matrix
+from ..models import bootstrap
+from ..models.formula.matrix import model_matrix
 from ..models.model import Model
+from ..models.normal.design import ORDER_DECIMALS, canonical_rotation
+from ..models.samplers import diagnostics
 from ..names import register
 from ..runtime.padding import bucket, pad
 from . import posterior

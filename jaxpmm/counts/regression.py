@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from ..errors import DataError, FitError, listing, show
+from ..errors import DataError, FitError, show, show_all
 from ..kernels import negative_binomial as kernel
 from ..kernels.negative_binomial import Fit, Parameters, Subjects
-from ..models.matrix import ModelMatrix
+from ..models.formula.matrix import ModelMatrix
 from ..runtime.compiling import compiled
 from ..runtime.padding import bucket, pad
 from ..runtime.placement import fetch, place
@@ -122,7 +122,7 @@ class Regression:
             effect = np.abs(self.transform @ free @ lowest.x) * self.matrix.at(0).std(0)
             terms = [name for name, size in zip(self.matrix.names, effect) if size > np.sqrt(NEGLIGIBLE)]
             raise FitError(
-                f"In {what}, {listing(terms)} sets apart subject {self.trial.named(falls)}, who had no event, so "
+                f"In {what}, {show_all(terms)} sets apart subject {self.trial.named(falls)}, who had no event, so "
                 f"their log rate has no finite estimate. {ADVICE}"
             )
 

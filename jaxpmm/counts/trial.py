@@ -8,14 +8,14 @@ from typing import ClassVar, Self
 import numpy as np
 import pandas as pd
 
-from ..aliases import Label
+from ..core.aliases import Label
 from ..data.columns import per_subject
 from ..data.filling import Fill
 from ..data.followup import FollowUp, by_subject
+from ..data.layouts.subsets import rows_where
 from ..data.read import Source
 from ..data.selection import Where
-from ..data.subsets import rows_where
-from ..errors import DataError, listing, warn
+from ..errors import DataError, show_all, warn
 from ..names import register
 from .columns import Observed, add_up, distinct_columns, observed, planned_column, planned_times
 
@@ -121,7 +121,7 @@ class Counts(FollowUp):
         labels = chosen.table[columns["subject"]]
         if labels.duplicated().any():
             raise DataError(
-                f"Subject {listing(labels[labels.duplicated()].unique())} has more than one row. Keep one for each "
+                f"Subject {show_all(labels[labels.duplicated()].unique())} has more than one row. Keep one for each "
                 "subject, as with where=, or read a row for each period with Counts.from_periods."
             )
         nothing = np.zeros(len(labels))
@@ -320,7 +320,7 @@ def _notes_on_times(subjects: pd.Series, time: np.ndarray, planned: np.ndarray) 
     far = time > FAR_PAST * planned
     if far.any():
         warn(
-            f"Subject {listing(subjects[far])} was followed for more than {FAR_PAST} times as long as planned. Check "
+            f"Subject {show_all(subjects[far])} was followed for more than {FAR_PAST} times as long as planned. Check "
             "that time= and planned= are in one unit."
         )
     notes = []

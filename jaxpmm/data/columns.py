@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from ..aliases import Label
-from ..errors import DataError, listing, show
+from ..core.aliases import Label
+from ..errors import DataError, show, show_all
 from .labels import as_list, locate, loose
 
 ABSENT = -1  # the code of an empty cell or of no row. As an index, it picks a value that is appended for the purpose.
@@ -32,12 +32,12 @@ def require_complete(column: pd.Series) -> None:
         codes = column.attrs.get("missing_codes", {}).get(column.name)
         if codes:
             raise DataError(
-                f"Column {show(column.name)} is empty in row {listing(column.index[empty])}, after {listing(codes)} "
+                f"Column {show(column.name)} is empty in row {show_all(column.index[empty])}, after {show_all(codes)} "
                 "was read as missing. If that is a real value here, say which columns have codes, as in "
                 f"missing={{'score': [-99], {show(column.name)}: []}}. If not, fill it in or remove the row."
             )
         raise DataError(
-            f"Column {show(column.name)} is empty in row {listing(column.index[empty])}. Fill it in or remove the row."
+            f"Column {show(column.name)} is empty in row {show_all(column.index[empty])}. Fill it in or remove the row."
         )
 
 
@@ -76,7 +76,7 @@ def coded(column: pd.Series, levels: Sequence[Label] | None) -> tuple[np.ndarray
         return numeric(column), None
     levels = as_list(levels)
     if len(levels) < 2 or len({loose(level) for level in levels}) < len(levels):
-        raise DataError(f"levels= must list two or more distinct categories, not {listing(levels)}.")
+        raise DataError(f"levels= must list two or more distinct categories, not {show_all(levels)}.")
     codes, values = pd.factorize(blank_to_missing(column))
     found = locate(f"category in column {show(column.name)}:", values.tolist(), levels, DataError)
     return np.append(found, np.nan)[codes], levels
@@ -92,6 +92,6 @@ def per_subject(column: pd.Series, subject: np.ndarray, subjects: Sequence[Label
     if clashes.size:
         row = clashes[0]
         i = subject[row]
-        both = listing([values[codes[row]], values[subject_code[i]]])
+        both = show_all([values[codes[row]], values[subject_code[i]]])
         raise DataError(f"Subject {show(subjects[i])} has more than one value of {show(column.name)}: {both}. {fix}")
     return np.array([*values.tolist(), None], object)[subject_code]

@@ -3,9 +3,9 @@
 import numpy as np
 import pandas as pd
 
-from ..aliases import Label
+from ..core.aliases import Label
+from .column_cache import remembered
 from .columns import ABSENT, blank_to_missing
-from .remembering import remembered
 from .trial import Trial
 
 

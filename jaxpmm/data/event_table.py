@@ -8,8 +8,8 @@ from typing import TypeAlias, TypeGuard
 import numpy as np
 import pandas as pd
 
-from ..aliases import Label
-from ..errors import DataError, SpecificationError, check_choice, listing, show, warn
+from ..core.aliases import Label
+from ..errors import DataError, SpecificationError, check_choice, show, show_all, warn
 from .columns import blank_to_missing, per_subject, require_complete
 from .days import Schedule
 from .events import EventList
@@ -106,7 +106,7 @@ class EventReader:
             meets &= matching_cells(table[find_column(table, condition)], wanted)
         when = when.iloc[np.unique(row_subject[meets])]
         if when.isna().any():
-            who = listing(self.subjects[i] for i in when.index[when.isna()])
+            who = show_all(self.subjects[i] for i in when.index[when.isna()])
             raise DataError(f"Subject {who} had the event {show(reason)}, and has no {show(name)}. Fill it in.")
         return when
 
@@ -130,15 +130,15 @@ class EventReader:
             visit[given] = locate("visit in the events table:", labels[given], self.visits, DataError)
         if (visit < 0).any():
             raise DataError(
-                f"The event of subject {listing(self.subjects[i] for i in subject[visit < 0])} has no visit, day or "
-                f"date: it is empty in row {listing(table.index[visit < 0])} of the events table. Fill it in."
+                f"The event of subject {show_all(self.subjects[i] for i in subject[visit < 0])} has no visit, day or "
+                f"date: it is empty in row {show_all(table.index[visit < 0])} of the events table. Fill it in."
             )
         return visit, day
 
     def _check_told_apart(self, subject: np.ndarray, unnamed: np.ndarray) -> None:
         repeated = np.bincount(subject, minlength=len(self.subjects))[subject] > 1
         if (repeated & unnamed).any():
-            who = listing(self.subjects[i] for i in np.unique(subject[repeated & unnamed]))
+            who = show_all(self.subjects[i] for i in np.unique(subject[repeated & unnamed]))
             raise DataError(
                 f"The events table lists subject {who} more than once. Give each of their events a reason, or keep one "
                 "row per subject: the first visit affected."

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..aliases import Label
+from ..core.aliases import Label
 from .labels import distinct
 
 

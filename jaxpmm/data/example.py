@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from ..keywords import guarded
+from ..core.keywords import guarded
 from .trial import Trial
 
 PATH = Path(__file__).with_name("example.csv")

@@ -10,10 +10,10 @@ from typing import TypeAlias
 import numpy as np
 import pandas as pd
 
-from ..aliases import Label
-from ..errors import DataError, SpecificationError, check_type, listing, show
-from .checked import Checked, CheckedData
+from ..core.aliases import Label
+from ..errors import DataError, SpecificationError, check_type, show, show_all
 from .columns import blank_to_missing, numeric, per_subject
+from .grid import Checked, CheckedData
 from .labels import as_list, distinct, loose, position
 from .read import find_column, matching_columns
 
@@ -46,7 +46,7 @@ def _rules(trial: CheckedData, fill: Fill) -> dict[Label, str]:
         if rule is None:
             rules[name] = "mean" if _holds_numbers(trial, name) else "mode"
         else:
-            check_type(f"The rule for {show(name)} in fill=", rule, str, f"one of {listing(RULES)}")
+            check_type(f"The rule for {show(name)} in fill=", rule, str, f"one of {show_all(RULES)}")
             rules[name] = RULES[position("rule in fill=:", rule, RULES)]
         if name == trial.roles.baseline and rules[name] == MISSING_LEVEL:
             raise SpecificationError(f"The baseline {show(name)} is a number. Fill it with the 'mean' or 'median'.")

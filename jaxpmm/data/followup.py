@@ -12,11 +12,11 @@ from typing import ClassVar, NoReturn, Self
 import numpy as np
 import pandas as pd
 
-from ..aliases import Label
+from ..core.aliases import Label
 from ..errors import SpecificationError, check_choice
-from .doubts import warn_of_odd_arms
 from .filling import Fill, filled
-from .long import LongTable
+from .layouts.long import LongTable
+from .plausibility import warn_of_odd_arms
 from .roles import Roles, find_roles
 from .trial import Trial
 

@@ -7,8 +7,8 @@ from typing import cast
 import numpy as np
 import pandas as pd
 
-from ..aliases import Label
-from ..errors import MANY, DataError, PmmError, SpecificationError, listing, show, unknown, warn
+from ..core.aliases import Label
+from ..errors import MANY, DataError, PmmError, SpecificationError, show, show_all, unknown, warn
 
 # A hyphen is a minus sign only at the start or after a space: "Day -7", but "Week-2".
 NUMBERED = re.compile(r"(?P<before>.*?)(?P<number>(?:(?<![^\s])-)?\d+(?:\.\d+)?)(?P<after>\D*)")
@@ -111,16 +111,16 @@ def _in_given_order(column: pd.Series, present: list[Label], given: Sequence[Lab
     check_ordered("visits", given)
     order = locate("visit in visits=:", as_list(given), present, DataError)
     if len(set(order)) < len(order):
-        raise DataError(f"visits= names a visit twice: {listing(given, MANY)}.")
+        raise DataError(f"visits= names a visit twice: {show_all(given, MANY)}.")
     left_out = [visit for i, visit in enumerate(present) if i not in order]
     if left_out:
         raise DataError(
-            f"Column {show(column.name)} has visit {listing(left_out)}, which visits= does not list. "
+            f"Column {show(column.name)} has visit {show_all(left_out)}, which visits= does not list. "
             "Add it, or remove its rows."
         )
     numbers = numbers_in(present)
     if numbers is not None and (np.diff(numbers[order]) < 0).any():
-        warn(f"The visits are taken in the order {listing(given, MANY)}, against their numbers. Check that order.")
+        warn(f"The visits are taken in the order {show_all(given, MANY)}, against their numbers. Check that order.")
     return [present[i] for i in order]
 
 
@@ -130,7 +130,7 @@ def _in_evident_order(column: pd.Series, present: list[Label]) -> list[Label]:
     if isinstance(column.dtype, pd.CategoricalDtype) and column.cat.ordered:
         if numbers is not None and (np.diff(numbers) < 0).any():
             raise DataError(
-                f"The categories of {show(column.name)} are in the order {listing(present, MANY)}, against their "
+                f"The categories of {show(column.name)} are in the order {show_all(present, MANY)}, against their "
                 "numbers. Give the time order with visits=[...]."
             )
         return present
@@ -139,6 +139,6 @@ def _in_evident_order(column: pd.Series, present: list[Label]) -> list[Label]:
     if len(present) == 1 or column.dtype.kind in TIME_KINDS:
         return present
     raise DataError(
-        f"Cannot tell the order of the visits in {show(column.name)}: {listing(present, MANY)}. "
+        f"Cannot tell the order of the visits in {show(column.name)}: {show_all(present, MANY)}. "
         "List them in time order with visits=[...]."
     )

@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from ..errors import DataError, SpecificationError, show
-from .checked import Checked, CheckedData
 from .columns import numeric
+from .grid import Checked, CheckedData
 
 CHANGE_COLUMNS = ("CHG", "PCHG")  # ADaM's
 

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from ..aliases import Label, Notes
-from ..display import Printable
+from ..core.aliases import Label, Notes
+from ..text.display import Printable
 from .events import last_observed
 
 OBSERVED = "X"

@@ -7,15 +7,15 @@ from typing import Protocol, TypeAlias
 
 import pandas as pd
 
-from ..aliases import FilePath, Label
+from ..core.aliases import FilePath, Label
+from ..core.keywords import guarded
 from ..errors import DataError, check_choice, check_type, quiet, show
-from ..keywords import guarded
-from . import formats
-from .missing import Missing, MissingCodes, as_numbers
+from .readers import formats
+from .readers.missing import Missing, MissingCodes, as_numbers
+from .readers.stored import Choice, check_distinct
+from .readers.table import Table
+from .readers.typed import Column, Typer
 from .selection import Columns, Where, check_where, chosen_names, find_name, matching_names
-from .stored import Choice, check_distinct
-from .table import Table
-from .typed import Column, Typer
 
 R_INTEGER_NA = -(2**31)
 

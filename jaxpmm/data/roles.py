@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import pandas as pd
 
-from ..aliases import Label
+from ..core.aliases import Label
 from ..errors import DataError, SpecificationError, show
 from .columns import require_complete
 from .read import find_column

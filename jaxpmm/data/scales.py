@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping, Sequence
 import numpy as np
 import pandas as pd
 
-from ..aliases import Label
+from ..core.aliases import Label
 from .roles import Roles
 
 

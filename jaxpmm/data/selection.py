@@ -7,8 +7,8 @@ from typing import TypeAlias
 import numpy as np
 import pandas as pd
 
-from ..aliases import Label, Labels
-from ..errors import MANY, DataError, SpecificationError, listing, show, unknown
+from ..core.aliases import Label, Labels
+from ..errors import MANY, DataError, SpecificationError, show, show_all, unknown
 from .labels import as_list, distinct, loose
 
 Where: TypeAlias = Mapping[str, Labels]  # by column, the value or values of the rows to keep
@@ -33,7 +33,7 @@ def find_name(names: Iterable[Label], name: Label, table: str = "the data") -> L
     names = list(names)
     matches = matching_names(names, name)
     if len(matches) > 1:
-        raise DataError(f"{show(name)} could mean any of the columns {listing(matches)} in {table}. Spell it exactly.")
+        raise DataError(f"{show(name)} could mean any of the columns {show_all(matches)} in {table}. Spell it exactly.")
     if not matches:
         raise DataError(unknown(f"column in {table}:", name, names))
     return matches[0]
@@ -77,7 +77,7 @@ def matching_cells(column: pd.Series, wanted: Labels) -> np.ndarray:
                 present.insert(0, "")
             raise DataError(
                 f"where: no row has {show(value)} in column {show(column.name)}, which holds "
-                f"{listing(present, MANY) or 'nothing'}."
+                f"{show_all(present, MANY) or 'nothing'}."
             )
         asked.add(spelling)
     return np.array([spelling in asked for spelling in spellings], bool)[codes]

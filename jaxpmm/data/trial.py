@@ -5,23 +5,23 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Generic, TypedDict, Unpack
 
-from ..aliases import Label
-from ..errors import MANY, KeywordError, check_choice, check_flag, listing, show
-from .adam import extract, timing_columns
-from .baseline_rows import baseline_visit, warn_if_baseline, without_visit
-from .checked import CheckedData
-from .doubts import warn_of_missing_codes, warn_of_odd_arms
+from ..core.aliases import Label
+from ..errors import MANY, KeywordError, check_choice, check_flag, show, show_all
+from .adam.outcomes import extract, timing_columns
 from .event_table import EventSource, is_table
 from .filling import Fill, filled
+from .grid import CheckedData
 from .labels import as_list, loose
+from .layouts.baseline_rows import baseline_visit, warn_if_baseline, without_visit
+from .layouts.long import LongTable, Times, Visit
+from .layouts.subsets import events_without, notes_of, rows_where, with_baseline
+from .layouts.wide import stack, subjects_where
 from .logarithms import logged
-from .long import LongTable, Times, Visit
+from .plausibility import warn_of_missing_codes, warn_of_odd_arms
 from .read import Source
 from .roles import Roles, find_roles
 from .scales import with_scores
 from .selection import Where
-from .subsets import events_without, notes_of, rows_where, with_baseline
-from .wide import stack, subjects_where
 
 
 class LongOptions(TypedDict, Generic[Visit], total=False):
@@ -163,7 +163,7 @@ class Trial(CheckedData):
         row = long.rows()
         y, categories = long.outcomes(row, levels)
         if levels is None and categories is not None:
-            notes.append(f"took the categories in the order {listing(categories, MANY)}")
+            notes.append(f"took the categories in the order {show_all(categories, MANY)}")
         found = long.events(events, y, arms, day, start)
         trial = cls(
             roles=roles,

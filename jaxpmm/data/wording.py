@@ -5,7 +5,8 @@ import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
-from ..aliases import Label
+from ..core.aliases import Label
+from ..text.phrases import sentence_case
 from .trial import Trial
 
 EVERYONE = "All subjects in the data"
@@ -49,12 +50,6 @@ class Labels:
     def visit(self, label: Label) -> str:
         """A label that is no visit, such as that of an average, stays as it is."""
         return self.visits.get(label, sentence_case(str(label)))
-
-
-def sentence_case(text: str) -> str:
-    """A capital first letter, unless the first word has capitals of its own, as in "eGFR"."""
-    first_word = text.partition(" ")[0]
-    return text[:1].upper() + text[1:] if first_word.islower() and text[:1].isascii() else text
 
 
 def column_words(trial: Trial, column: Label) -> str:

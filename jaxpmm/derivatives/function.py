@@ -9,10 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..aliases import Label
 from ..analysis import Default, check_draws, impute
+from ..core.aliases import Label
+from ..core.keywords import guarded
 from ..data.labels import position
-from ..errors import FitError, SpecificationError, holds_tracer, listing
+from ..errors import FitError, SpecificationError, holds_tracer, show_all
 from ..imputation.deltas import Delta
 from ..imputation.draws import Draws
 from ..imputation.handlings import StrategyLike
@@ -23,8 +24,7 @@ from ..inference.ancova import Ancova
 from ..inference.estimates import is_untouched, rule_for
 from ..inference.linear import LinearForm
 from ..inference.robust import MODEL
-from ..keywords import guarded
-from ..models.terms import Adjust
+from ..models.formula.terms import Adjust
 from ..models.visits import VisitLike, timepoints
 from ..results.rules import Pooling
 from ..results.terms import CONTRAST
@@ -34,9 +34,9 @@ from ..runtime.placement import Placement, fetch, place
 from ..sensitivity.quadratic import Point
 from ..sensitivity.surface import at_one_visit
 from .deltas import on_cells, stand_in
+from .float64_primitive import Arrays, Constants, Mask, chosen, merged, opposite, sealed_call
 from .outcomes import observed_outcomes
 from .program import RULES, Batch, Contrast, Program, Varying
-from .sealed import Arrays, Constants, Mask, chosen, merged, opposite, sealed_call
 from .strategies import laid_out
 
 USE_SMOOTH = "For derivatives in the deltas, use surface(...).smooth(...)."
@@ -237,7 +237,7 @@ def _row_of(form: LinearForm, arm: Label) -> int:
     if arm is not None:
         return rows[position("contrast", arm, choices)]
     if len(rows) != 1:
-        raise SpecificationError(f"Choose the contrast with arm=. The choices are: {listing(choices) or 'none'}.")
+        raise SpecificationError(f"Choose the contrast with arm=. The choices are: {show_all(choices) or 'none'}.")
     return rows[0]
 
 

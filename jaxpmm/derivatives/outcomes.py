@@ -18,7 +18,7 @@ from ..imputation.estimand import handle
 from ..imputation.handlings import Composite, StrategyLike
 from ..imputation.imputations import Imputations
 from ..imputation.imputer import Imputer
-from ..imputation.joint_imputer import JointImputer
+from ..imputation.normal.imputer import JointImputer
 from ..kernels.arrays import Array
 from ..runtime.padding import bucket, pad
 from .strategies import joint_part

@@ -12,8 +12,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..aliases import Label
 from ..analysis import Default, impute
+from ..core.aliases import Label
 from ..errors import SpecificationError
 from ..imputation.assignment import assign
 from ..imputation.composite import CompositeImputer, with_composites
@@ -21,8 +21,8 @@ from ..imputation.draws import Draws
 from ..imputation.handlings import Estimand, HandlingLike, Hypothetical, StrategyLike, restated
 from ..imputation.imputations import Imputations
 from ..imputation.imputer import Imputer
-from ..imputation.joint_arrays import build_imputer
-from ..imputation.joint_imputer import JointImputer, UserStrategy, user_mean
+from ..imputation.normal.arrays import build_imputer
+from ..imputation.normal.imputer import JointImputer, UserStrategy, user_mean
 from ..imputation.strategies import Causal, Strategy, Subject, as_strategy
 from ..kernels.arrays import Array
 from ..runtime.compiling import is_traced

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple, TypeAlias, cast
 
 import numpy as np
 
-from .. import limits
-from ..aliases import FilePath
+from ..core import limits
+from ..core.aliases import FilePath
 from ..version import __version__
 from .atomic import writing
 from .header import check_header

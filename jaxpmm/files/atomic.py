@@ -7,8 +7,8 @@ import uuid
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
-from ..aliases import FilePath
-from ..errors import SpecificationError, listing, show
+from ..core.aliases import FilePath
+from ..errors import SpecificationError, show, show_all
 
 
 def as_path(path: object) -> Path:
@@ -38,7 +38,7 @@ def check_target(path: FilePath, overwrite: bool, suffixes: Iterable[str] = ()) 
     suffixes = list(suffixes)
     name = show(str(target))
     if suffixes and target.suffix.lower() not in suffixes:
-        raise SpecificationError(f"{name} must end in one of {listing(suffixes)}.")
+        raise SpecificationError(f"{name} must end in one of {show_all(suffixes)}.")
     with _explained("write", target):
         if target.is_dir():
             raise SpecificationError(f"{name} is a folder. Give the name of a file.")

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import pandas as pd
 
-from ..aliases import FilePath, Label
+from ..core.aliases import FilePath, Label
 from ..errors import DataError
 from .atomic import writing
 from .text import write_csv

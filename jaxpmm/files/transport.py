@@ -12,7 +12,7 @@ from typing import Literal, NamedTuple, NoReturn
 
 import pandas as pd
 
-from ..aliases import Label
+from ..core.aliases import Label
 from ..errors import DataError, show
 
 # The format's sizes, in bytes.

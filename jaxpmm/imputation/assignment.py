@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Int
 
-from ..aliases import Label
+from ..core.aliases import Label
 from ..data.labels import position
 from ..data.trial import Trial
 from ..errors import show

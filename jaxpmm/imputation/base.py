@@ -8,14 +8,14 @@ import pandas as pd
 
 from ..data.trial import Trial
 from ..kernels.gibbs import Parameters
-from ..models import reml
-from ..models.design import Design, build
 from ..models.model import Model
+from ..models.normal import reml
+from ..models.normal.design import Design, build
 from ..models.visits import VisitLike
-from . import joint
 from .assignment import StrategyLike, assign
 from .draws import Draws, MethodTraits, Stored
 from .imputations import Imputations
+from .normal import model as joint
 
 
 class Method(MethodTraits):

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Bool, Float, PyTree
 
 from ..data.trial import Trial
-from ..errors import SpecificationError, listing
+from ..errors import SpecificationError, show_all
 from ..kernels.arrays import Array
 from ..kernels.imputation import Move
 from ..runtime.padding import pad
@@ -45,7 +45,7 @@ def coded_values(trial: Trial, outcome: Outcome) -> Float[np.ndarray, "subjects 
     given = values[~np.isnan(values)]
     if outcome.scores is not None and not np.isin(given, outcome.scores).all():
         raise SpecificationError(
-            f"A composite's value must be one of the outcome's levels, {listing(outcome.categories, LEVELS_LISTED)}, "
+            f"A composite's value must be one of the outcome's levels, {show_all(outcome.categories, LEVELS_LISTED)}, "
             f"and not {given[~np.isin(given, outcome.scores)][0]:g}."
         )
     return outcome.encode(dataclasses.replace(trial, y=values))

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from ..aliases import Label
+from ..core.aliases import Label
 from ..data.columns import numeric, require_complete
 from ..data.labels import locate, loose
 from ..data.read import find_column

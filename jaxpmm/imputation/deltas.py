@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int
 
-from ..aliases import Label, Labels
+from ..core.aliases import Label, Labels
 from ..data.columns import numeric
 from ..data.labels import as_list, locate
 from ..data.read import Source, read_table
@@ -21,8 +21,8 @@ from ..errors import (
     check_flag,
     check_untraced,
     holds_tracer,
-    listing,
     show,
+    show_all,
 )
 from .delta_table import listed_shifts, shift_column
 from .traced import as_plain, check_scalar, is_real
@@ -135,7 +135,7 @@ class Delta:
         cells = self.cells(trial)
         no_reason = cells["reason"].isna()
         if "reason" in columns and no_reason.any():
-            who = listing(cells["subject"][no_reason].unique())
+            who = show_all(cells["subject"][no_reason].unique())
             raise SpecificationError(f"Subject {who} has no reason. Give them one, or narrow the delta with reason=.")
 
         fields = [FIELD_OF[str(column)] for column in columns]
@@ -300,7 +300,7 @@ def _as_typed(value: object) -> str:
     if isinstance(value, pd.DataFrame):
         return f"a table of {len(value)} rows"
     if pd.api.types.is_list_like(value) and not isinstance(value, Mapping):
-        return f"[{listing(as_list(value), MOST_IN_REPR)}]"
+        return f"[{show_all(as_list(value), MOST_IN_REPR)}]"
     return show(value)
 
 
@@ -334,7 +334,7 @@ def _by_visit(name: str, given: object, trial: Trial) -> Float[np.ndarray, " vis
     if values.ndim and len(values) != len(trial.visits):
         raise SpecificationError(
             f"The delta's {name} has {len(values)} values, and needs {len(trial.visits)}: one for each of the visits "
-            f"{listing(trial.visits, MOST_IN_MESSAGE)}."
+            f"{show_all(trial.visits, MOST_IN_MESSAGE)}."
         )
     return np.broadcast_to(values, len(trial.visits))
 

@@ -9,19 +9,19 @@ import jax
 import numpy as np
 import pandas as pd
 
-from ..aliases import FilePath, Label, Notes
+from ..core.aliases import FilePath, Label, Notes
 from ..data.trial import Trial
-from ..display import Printable
 from ..errors import DataError, quiet
 from ..files.archive import Format, Section, fields_of, read_archive, write_archive
 from ..files.values import check_savable
 from ..kernels.arrays import Array
 from ..kernels.gibbs import Parameters
-from ..models.design import Design
-from ..models.formula import Formula
+from ..models.formula.parsing import Formula
 from ..models.model import Model
+from ..models.normal.design import Design
 from ..results import rules
 from ..runtime.placement import fetch
+from ..text.display import Printable
 from .assignment import StrategyLike, assign
 from .outcomes import Continuous, Outcome
 from .stored_formulas import as_fitted, store_reading

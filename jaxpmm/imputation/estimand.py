@@ -8,13 +8,13 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Int
 
-from ..aliases import Label
+from ..core.aliases import Label
 from ..data.events import EventList
 from ..data.followup import FollowUp
 from ..data.handling import Handling
 from ..data.labels import locate, position
 from ..data.trial import Trial
-from ..errors import DataError, SpecificationError, check_flag, listing, show, warn
+from ..errors import DataError, SpecificationError, check_flag, show, show_all, warn
 from .handlings import Composite, Estimand, EventRule, Hypothetical, StrategyLike, as_handling, has_rules, imputed_under
 from .one_visit import imputed_throughout
 from .strategies import MAR, Strategy
@@ -77,7 +77,7 @@ def _groups(
     if strategy is None:
         codes, names = pd.factorize(events.strategy)
         for code, name in enumerate(names):
-            who = listing(trial.subjects[i] for i in events.subject[codes == code])
+            who = show_all(trial.subjects[i] for i in events.subject[codes == code])
             yield codes == code, as_handling(name, f" for subject {who} in the events table:")
     elif isinstance(strategy, Estimand):
         if strategy.others is not None:
@@ -181,8 +181,8 @@ def warn_of_unstated(trial: Trial, strategy: StrategyLike) -> None:
     kinds = dict.fromkeys(handled.events.reason[handled.which == UNSTATED])
     if kinds:
         warn(
-            f"No handling is given for the events {listing(kinds)}, so they are treatment policy under MAR. Name each, "
-            "as 'MAR' if that is meant."
+            f"No handling is given for the events {show_all(kinds)}, so they are treatment policy under MAR. Name "
+            "each, as 'MAR' if that is meant."
         )
 
 

@@ -8,7 +8,7 @@ import pandas as pd
 
 from ..data.trial import Trial
 from ..errors import SpecificationError, warn
-from ..models.gaps import reached
+from ..models.normal.gaps import reached
 from .deltas import Delta
 from .outcomes import Outcome
 

@@ -9,8 +9,8 @@ from jaxtyping import Float
 
 from .. import names
 from ..data.trial import Trial
-from ..errors import SpecificationError, listing, show
-from ..models.formula import INTERCEPT, Formula
+from ..errors import SpecificationError, show, show_all
+from ..models.formula.parsing import INTERCEPT, Formula
 from ..models.model import Model, role_factor
 from ..results import rules
 from .assignment import Assignment, StrategyLike, assign, count_of_subjects
@@ -75,7 +75,7 @@ class FollowUpMethod(Method):
         assignment = assign(trial, strategy)
         for chosen in assignment.strategies:
             if type(chosen) not in self.strategies:
-                defined = listing(kind.__name__ for kind in self.strategies)
+                defined = show_all(kind.__name__ for kind in self.strategies)
                 raise SpecificationError(f"{chosen.name} is not defined for {trial.kind}. Use one of {defined}.")
             if chosen.covariance != type(chosen)().covariance:
                 raise SpecificationError(f"A model of {trial.kind} has no covariance. Remove it from {chosen.name}.")

@@ -5,7 +5,7 @@ from dataclasses import KW_ONLY, dataclass, replace
 from typing import TypeAlias
 
 from .. import names
-from ..aliases import Label
+from ..core.aliases import Label
 from ..data.labels import as_list
 from ..errors import SpecificationError, check_number, check_type, traced_error
 from ..names import register

@@ -10,18 +10,18 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int, PyTree
 
-from .. import limits
-from ..aliases import FilePath, Label, Notes
+from ..core import limits
+from ..core.aliases import FilePath, Label, Notes
 from ..data.covariates import long_frame
 from ..data.trial import Trial
-from ..display import Printable
 from ..errors import FitError
 from ..files.completed import TextValues, write_completed
-from ..models.gaps import reached
-from ..models.resident import evaluate, take_rows, usable
+from ..models.normal.gaps import reached
 from ..runtime.padding import bucket
 from ..runtime.placement import Placement, gather, place
+from ..runtime.resident import evaluate, take_rows, usable
 from ..runtime.seeds import keys
+from ..text.display import Printable
 from .deltas import cell_table
 from .draws import Draws
 from .frames import ADDED_COLUMNS, stack

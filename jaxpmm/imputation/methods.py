@@ -9,12 +9,13 @@ import jax
 import numpy as np
 import pandas as pd
 
-from .. import limits
-from ..aliases import Labels
+from ..core import limits
+from ..core.aliases import Labels
 from ..errors import SpecificationError, check_choice, check_count
 from ..kernels.gibbs import Parameters
-from ..models import chains, diagnostics, gibbs, reml, resample
-from ..models.design import Design
+from ..models.normal import gibbs, reml, resample
+from ..models.normal.design import Design
+from ..models.samplers import chains, diagnostics
 from ..names import register
 from ..results import rules
 from .base import Batch, Method, NormalMethod
@@ -69,7 +70,7 @@ class Bayes(NormalMethod):
         if self.prior == "jeffreys" and code == "us":
             gibbs.proper_df(design, "jeffreys")
         if isinstance(self.prior, Mapping):
-            from ..models import posterior  # NumPyro is slow to import
+            from ..models.normal import posterior  # NumPyro is slow to import
 
             posterior.check_prior(design, code, self.prior)
 
@@ -104,7 +105,7 @@ class Bayes(NormalMethod):
             run = chains.sample(gibbs.sweep_data(estimate, self.prior), estimate, self.m, self.chains, seed)
             parameters, table = diagnostics.diagnose_run(estimate.design, run, self.m)
             return parameters, table, run.describe()
-        from ..models import posterior  # NumPyro is slow to import
+        from ..models.normal import posterior  # NumPyro is slow to import
 
         by_chain, sampler = posterior.draw(estimate, self.prior, self.sampler, self.m, self.chains, seed)
         table = diagnostics.diagnose_normal(estimate.design, by_chain, self.m)

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from .. import limits
-from ..aliases import Notes
+from ..core import limits
+from ..core.aliases import Notes
 from ..errors import SpecificationError
 from ..runtime.padding import pad
 from ..runtime.seeds import keys

@@ -9,11 +9,11 @@ import pandas as pd
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
-from ..aliases import Label
+from ..core.aliases import Label
 from ..data.labels import position
 from ..data.scales import scale_labels
 from ..data.trial import Trial
-from ..errors import SpecificationError, listing
+from ..errors import SpecificationError, show_all
 from .deltas import Delta
 
 MISSING_CODE = -1  # pandas's code for a missing category
@@ -259,7 +259,7 @@ class Categorical(Outcome):
         if delta.level is not None:
             return position("level", delta.level, self.levels)
         if len(self.levels) > 2:
-            choices = listing(self.levels, LEVELS_LISTED)
+            choices = show_all(self.levels, LEVELS_LISTED)
             raise SpecificationError(f"Say with level= whose log odds {delta} shifts: {choices}.")
         return len(self.levels) - 1
 

@@ -9,7 +9,7 @@ from collections.abc import Mapping
 from ..data.labels import as_list
 from ..data.trial import Trial
 from ..files.archive import Section
-from ..models.naming import columns_first, rival_column
+from ..models.formula.naming import columns_first, rival_column
 
 SECTION = "formulas"
 FORMULAS = {"model": "mean", "method": "predictors"}  # the fields of the draws that can hold one, and where

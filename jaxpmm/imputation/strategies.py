@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from .. import names
-from ..aliases import Label
+from ..core.aliases import Label
 from ..errors import SpecificationError, check_choice, check_untraced, show, unknown
 from ..kernels.arrays import Array
 from ..kernels.decay import decay

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from ..data.columns import numeric, require_complete
 from ..data.labels import loose
 from ..data.read import Source, read_table
-from ..errors import DataError, SpecificationError, check_type, listing
+from ..errors import DataError, SpecificationError, check_type, show_all
 from ..kernels.random import as_key
 from ..runtime.placement import fetch, place
 from .deltas import Delta, refuse_traced
@@ -59,7 +59,7 @@ class VaryingDelta:
         table = _in_order(_as_table(self.values))
         if table.shape != (count, width):
             raise DataError(
-                f"The deltas' values have {len(table):,} rows and the columns {listing(table.columns)}. They need "
+                f"The deltas' values have {len(table):,} rows and the columns {show_all(table.columns)}. They need "
                 f"{count:,} rows, one for each imputation, and {width} columns, one for each delta."
             )
         return np.column_stack([numeric(table[name]) for name in table.columns])

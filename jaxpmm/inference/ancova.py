@@ -7,7 +7,8 @@ from typing import ClassVar
 
 import numpy as np
 
-from ..aliases import Label
+from ..core.aliases import Label
+from ..core.keywords import guarded
 from ..data.labels import as_list
 from ..data.trial import Trial
 from ..errors import SpecificationError, check_choice, check_flag, show
@@ -15,10 +16,17 @@ from ..imputation.imputations import Imputations
 from ..imputation.methods import Method
 from ..imputation.moves import DeltaLike, Moves
 from ..imputation.outcomes import Outcome
-from ..keywords import guarded
+from ..models.formula.subgroups import Subgroups, subgroups_of
+from ..models.formula.terms import (
+    Adjust,
+    Contrasts,
+    Covariates,
+    Regression,
+    analysis_formula,
+    comparisons_of,
+    covariates,
+)
 from ..models.model import Model
-from ..models.subgroups import Subgroups, subgroups_of
-from ..models.terms import Adjust, Contrasts, Covariates, Regression, analysis_formula, comparisons_of, covariates
 from ..models.visits import Combination, VisitLike, timepoints
 from ..names import register
 from ..results import lsmeans

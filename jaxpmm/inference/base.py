@@ -8,8 +8,8 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from ..aliases import Label
-from ..data.checked import AT_VISITS
+from ..core.aliases import Label
+from ..data.grid import AT_VISITS
 from ..data.trial import Trial
 from ..errors import SpecificationError, check_type, unknown
 from ..imputation.estimand import refuse_failures

@@ -10,7 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
-from ..aliases import Labels, Notes
+from ..core.aliases import Labels, Notes
+from ..core.keywords import guarded
 from ..data.trial import Trial
 from ..errors import FitError, SpecificationError, show
 from ..imputation.imputations import Imputations
@@ -20,7 +21,6 @@ from ..imputation.outcomes import Categorical, Outcome
 from ..kernels import cmh as kernel
 from ..kernels.arrays import Array
 from ..kernels.conditional import spread_cells
-from ..keywords import guarded
 from ..names import register
 from ..results.result import Result
 from ..results.terms import LOG_ODDS_RATIO, RISK, RISK_DIFFERENCE, Term, common

@@ -11,16 +11,16 @@ from typing import TypeAlias
 
 import numpy as np
 
-from ..aliases import Label
+from ..core.aliases import Label
 from ..data.followup import FollowUp
 from ..data.trial import Trial
 from ..errors import PmmError, quiet, warn
 from ..imputation.assignment import StrategyLike
 from ..imputation.draws import MethodTraits
 from ..imputation.methods import Method
-from ..models.formula import Factor
+from ..models.formula.parsing import Factor
+from ..models.formula.variables import column_for, variable
 from ..models.model import Model
-from ..models.variables import column_for, variable
 
 ModelTerm: TypeAlias = tuple[Factor, ...]
 

@@ -12,7 +12,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from ..aliases import Label, Labels
+from ..core.aliases import Label, Labels
+from ..core.keywords import guarded
 from ..data.covariates import long_frame
 from ..errors import SpecificationError, check_choice, check_flag
 from ..imputation.imputations import Imputations
@@ -20,7 +21,6 @@ from ..imputation.methods import Method
 from ..imputation.moves import DeltaLike, Moves
 from ..kernels.arrays import Array
 from ..kernels.conditional import spread_cells
-from ..keywords import guarded
 from ..results.rules import DF_FORMS
 from ..results.terms import Term
 from ..runtime.compiling import compiled

@@ -13,8 +13,8 @@ from ..errors import SpecificationError, show
 from ..imputation.imputations import Imputations
 from ..imputation.moves import Moves
 from ..kernels import drawn_baseline as kernel
-from ..models.matrix import ModelMatrix
-from ..models.terms import Covariates
+from ..models.formula.matrix import ModelMatrix
+from ..models.formula.terms import Covariates
 from ..models.visits import Timepoint
 from ..results.lsmeans import LsmeanRows
 from ..runtime.compiling import compiled

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
-from ..aliases import Label, Notes
+from ..core.aliases import Label, Notes
 from ..errors import SpecificationError
 from ..imputation.deltas import Delta
 from ..imputation.extent import moved_cells

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..aliases import Label
+from ..core.aliases import Label
 from ..data.labels import as_list
-from ..errors import DataError, SpecificationError, check_number, listing
+from ..errors import DataError, SpecificationError, check_number, show_all
 
 
 class Gathered(NamedTuple):
@@ -42,7 +42,7 @@ def _labels(values: object) -> list[Label] | None:
     first = list(values[0].keys())
     for number, one in enumerate(values, 1):
         if list(one.keys()) != first:
-            raise DataError(f"Imputation {number} has the terms {listing(one.keys())}, which are not the first one's.")
+            raise DataError(f"Imputation {number} has the terms {show_all(one.keys())}, which are not the first one's.")
     return first
 
 
@@ -73,7 +73,7 @@ def gather(estimates: object, se: object, covariances: object, names: Iterable[L
         raise DataError("`estimates` needs a row for each of at least two imputations, and a column for each term.")
     if of_estimates and of_errors and of_estimates != of_errors and set(of_estimates) & set(of_errors):
         raise DataError(
-            f"The estimates are of {listing(of_estimates)} and their errors of {listing(of_errors)}. Use one order."
+            f"The estimates are of {show_all(of_estimates)} and their errors of {show_all(of_errors)}. Use one order."
         )
     matrices = None if covariances is None else _covariances(covariances, values.shape)
     variances = _variances(se, values.shape) if matrices is None else np.einsum("mii->mi", matrices)

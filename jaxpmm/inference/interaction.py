@@ -9,7 +9,7 @@ from scipy.special import chdtrc, fdtrc
 
 from ..errors import FitError
 from ..imputation.imputations import Imputations
-from ..models.subgroups import Subgroups
+from ..models.formula.subgroups import Subgroups
 from ..results.columns import check_finite
 from ..results.rules import Pooling, Rubin
 from .congenial import lacking

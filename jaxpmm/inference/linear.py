@@ -13,7 +13,7 @@ from ..imputation.imputations import Imputations
 from ..imputation.moves import Moves
 from ..kernels import ancova as kernel
 from ..kernels.arrays import Array
-from ..models.terms import Regression
+from ..models.formula.terms import Regression
 from ..models.visits import Timepoint
 from ..results.lsmeans import LsmeanRows
 from ..runtime.compiling import compiled

@@ -4,14 +4,14 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import ClassVar
 
-from ..aliases import Labels
+from ..core.aliases import Labels
+from ..core.keywords import guarded
 from ..data.trial import Trial
-from ..errors import listing
+from ..errors import show_all
 from ..imputation.imputations import Imputations
 from ..imputation.moves import DeltaLike
 from ..imputation.outcomes import Outcome
-from ..keywords import guarded
-from ..models.terms import Adjust, Contrasts
+from ..models.formula.terms import Adjust, Contrasts
 from ..names import register
 from ..results.result import Result
 from ..results.terms import LOG_ODDS_RATIO, Term, common
@@ -51,7 +51,7 @@ class ProportionalOdds(OddsRegression):
     def response(self, imputed: Imputations) -> Response:
         levels = levels_of(imputed.outcome, "proportional_odds()")
         codes, _ = imputed.grid()
-        words = f"{imputed.outcome.name} (levels {listing(levels, LEVELS_SHOWN)})"
+        words = f"{imputed.outcome.name} (levels {show_all(levels, LEVELS_SHOWN)})"
         return Response(imputed=imputed, observed=codes, words=words, levels=len(levels))
 
 

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
-from ..aliases import Label
+from ..core.aliases import Label
 from ..data.trial import Trial
 from ..errors import FitError, SpecificationError, check_choice, show
 from ..imputation.imputations import Imputations
@@ -20,7 +20,15 @@ from ..kernels import logistic as kernel
 from ..kernels.arrays import Array
 from ..kernels.conditional import spread_cells
 from ..kernels.linalg import solve_lower, take
-from ..models.terms import Adjust, Comparisons, Contrasts, Regression, analysis_formula, comparisons_of, covariates
+from ..models.formula.terms import (
+    Adjust,
+    Comparisons,
+    Contrasts,
+    Regression,
+    analysis_formula,
+    comparisons_of,
+    covariates,
+)
 from ..results.terms import LOG_ODDS_RATIO, RISK, RISK_DIFFERENCE, Term, common
 from ..runtime.compiling import compiled
 from ..runtime.padding import bucket, pad

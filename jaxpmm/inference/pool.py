@@ -8,10 +8,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import fdtrc
 
-from ..aliases import Label, Labels
+from ..core.aliases import Label, Labels
+from ..core.keywords import guarded
 from ..data.labels import as_list, locate
 from ..errors import SpecificationError, check_choice
-from ..keywords import guarded
 from ..results.columns import pooled_columns, table_of
 from ..results.hypothesis import Hypothesis
 from ..results.result import Result, versions

@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from ..aliases import Label, Labels
+from ..core.aliases import Label, Labels
+from ..core.keywords import guarded
 from ..data.trial import Trial
 from ..errors import FitError, SpecificationError, show
 from ..imputation.composite import coded_values
@@ -20,7 +21,6 @@ from ..kernels import ranks as kernel
 from ..kernels.arrays import Array
 from ..kernels.conditional import spread_cells
 from ..kernels.linalg import take
-from ..keywords import guarded
 from ..names import register
 from ..results.result import Result
 from ..results.terms import EVEN_CHANCE, WIN_PROBABILITY, Term

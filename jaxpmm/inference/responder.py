@@ -2,14 +2,14 @@
 
 from dataclasses import dataclass
 
-from ..aliases import Labels
+from ..core.aliases import Labels
+from ..core.keywords import guarded
 from ..data.trial import Trial
 from ..imputation.imputations import Imputations
 from ..imputation.methods import Method
 from ..imputation.moves import DeltaLike
 from ..imputation.outcomes import Outcome
-from ..keywords import guarded
-from ..models.terms import Adjust, Contrasts
+from ..models.formula.terms import Adjust, Contrasts
 from ..names import register
 from ..results.result import Result
 from .choosing import verb_of

@@ -10,13 +10,13 @@ import numpy as np
 from jax.scipy.special import ndtr
 from jaxtyping import Float
 
-from ..aliases import Label, Labels
+from ..core.aliases import Label, Labels
 from ..data.labels import as_list, locate
 from ..data.trial import Trial
-from ..errors import DataError, SpecificationError, check_choice, check_number, listing, show
+from ..errors import DataError, SpecificationError, check_choice, check_number, show, show_all
 from ..imputation.composite import CompositeImputer, coded_values
 from ..imputation.imputations import Imputations, Imputer
-from ..imputation.joint_imputer import JointImputer
+from ..imputation.normal.imputer import JointImputer
 from ..imputation.outcomes import Categorical, Outcome
 from ..kernels.arrays import Array
 from ..kernels.gibbs import Parameters
@@ -87,7 +87,7 @@ def event_codes(levels: list[Label], event: Labels) -> list[int]:
         return locate("level", as_list(event), levels).tolist()
     if len(levels) > 2:
         raise SpecificationError(
-            f"Say with event= which of the levels {listing(levels, LEVELS_SHOWN)} count as the event."
+            f"Say with event= which of the levels {show_all(levels, LEVELS_SHOWN)} count as the event."
         )
     return [1]
 

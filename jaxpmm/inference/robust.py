@@ -5,7 +5,7 @@ from jaxtyping import Float
 
 from ..data.trial import Trial
 from ..errors import SpecificationError
-from ..models.terms import Regression
+from ..models.formula.terms import Regression
 
 MODEL = "model"
 VCOVS = (MODEL, "hc0", "hc1", "hc2", "hc3")

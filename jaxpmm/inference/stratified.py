@@ -7,14 +7,14 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from ..aliases import Label, Labels
+from ..core.aliases import Label, Labels
 from ..data.labels import as_list
 from ..data.trial import Trial
-from ..errors import DataError, FitError, SpecificationError, check_choice, listing, show, warn
+from ..errors import DataError, FitError, SpecificationError, check_choice, show, show_all, warn
 from ..imputation.imputations import Imputations
 from ..imputation.outcomes import Outcome
-from ..models.formula import Factor
-from ..models.variables import Variable, variable
+from ..models.formula.parsing import Factor
+from ..models.formula.variables import Variable, variable
 from ..results.terms import Term
 from .base import Analysis
 from .congenial import ModelTerm
@@ -83,7 +83,7 @@ def _left_out(trial: Trial, strata: Strata) -> list[str]:
         lone = strata.lone(arm)
         if lone.any():
             subjects = strata.sizes[[0, arm]][:, lone].sum()
-            names = listing(name for name, is_lone in zip(strata.names, lone) if is_lone)
+            names = show_all(name for name, is_lone in zip(strata.names, lone) if is_lone)
             sentences.append(
                 f"{trial.arms[arm]} vs {trial.reference} gives no weight to {subjects:,} of its subjects, whose "
                 f"stratum has only one of the two arms: {names}"
@@ -154,7 +154,7 @@ class Stratified(Analysis):
         for arm, sizes in zip(trial.arms[1:], strata.sizes[1:]):
             if not sizes @ strata.sizes[0]:
                 raise DataError(
-                    f"No stratum of {listing(strata.columns)} has both {show(arm)} and {show(trial.reference)}. Use "
+                    f"No stratum of {show_all(strata.columns)} has both {show(arm)} and {show(trial.reference)}. Use "
                     "fewer columns in strata=, or merge their levels."
                 )
         for sentence in _left_out(trial, strata):

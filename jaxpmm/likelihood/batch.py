@@ -11,14 +11,14 @@ import numpy as np
 from jaxtyping import Float
 
 from ..data.trial import Trial
-from ..errors import FitError, SpecificationError, listing, warn
+from ..errors import FitError, SpecificationError, show_all, warn
 from ..imputation.imputations import Imputations
 from ..imputation.moves import Moves
 from ..kernels.balanced import Balanced, Fitted, fit_completed
 from ..kernels.covariance import Structure
-from ..models.design import Design, build
 from ..models.model import STRUCTURES, Model
-from ..models.reml import LikelihoodFit, estimate
+from ..models.normal.design import Design, build
+from ..models.normal.reml import LikelihoodFit, estimate
 from ..runtime.compiling import compiled
 from ..runtime.padding import pad
 from ..runtime.placement import fetch, place
@@ -78,7 +78,7 @@ class Batch:
         if lacking.size:
             raise SpecificationError(
                 f"An MMRM of imputed data needs every visit complete, and visit "
-                f"{listing(trial.visits[j] for j in lacking)} was not imputed. Use ancova."
+                f"{show_all(trial.visits[j] for j in lacking)} was not imputed. Use ancova."
             )
         y = np.array(imputed.outcome.numbers(coded))
         y[imputed.rows, imputed.visits] = cells(0)[0]

@@ -8,7 +8,8 @@ from typing import ClassVar, TypeAlias
 import numpy as np
 import pandas as pd
 
-from ..aliases import Label
+from ..core.aliases import Label
+from ..core.keywords import guarded
 from ..data.covariates import long_frame
 from ..data.trial import Trial
 from ..errors import DataError, SpecificationError, check_choice, show
@@ -16,11 +17,10 @@ from ..imputation.estimand import describe, warn_of_unstated, without_imputation
 from ..imputation.handlings import StrategyLike
 from ..inference.base import DirectAnalysis, check_trial
 from ..inference.choosing import make
-from ..keywords import guarded
-from ..models.gaps import reached
-from ..models.matrix import model_matrix
+from ..models.formula.matrix import model_matrix
+from ..models.formula.terms import Adjust, AdjustedModel, Contrasts, analysis_formula, comparisons_of
 from ..models.model import Model
-from ..models.terms import Adjust, AdjustedModel, Contrasts, analysis_formula, comparisons_of
+from ..models.normal.gaps import reached
 from ..names import register
 from ..results import lsmeans
 from ..results.account import Account

@@ -7,7 +7,7 @@ from typing import ClassVar
 import numpy as np
 from jaxtyping import Float
 
-from ..aliases import Label
+from ..core.aliases import Label
 from ..data.trial import Trial
 from ..errors import SpecificationError, check_choice, quiet, show
 from ..imputation.imputations import Imputations
@@ -17,10 +17,10 @@ from ..imputation.outcomes import Outcome
 from ..inference.base import Analysis
 from ..inference.congenial import ModelTerm, without_visit
 from ..inference.estimates import Estimates, at_each_visit, is_untouched
-from ..models.design import Design, orthonormal
+from ..models.formula.terms import Contrasts, comparisons_of
 from ..models.model import Model, as_model
-from ..models.reml import first_estimable
-from ..models.terms import Contrasts, comparisons_of
+from ..models.normal.design import Design, orthonormal
+from ..models.normal.reml import first_estimable
 from ..models.visits import timepoints
 from ..results import lsmeans
 from ..results.rules import DF_FORMS

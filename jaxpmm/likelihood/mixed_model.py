@@ -6,17 +6,17 @@ from dataclasses import dataclass
 import jax
 import numpy as np
 
-from ..aliases import Label, Notes
+from ..core.aliases import Label, Notes
 from ..data.trial import Trial
 from ..errors import FitError, SpecificationError, check_choice, check_flag, show
 from ..imputation.estimand import describe, warn_of_unstated, without_imputation
 from ..imputation.handlings import StrategyLike
 from ..inference.base import DirectAnalysis
 from ..kernels.uncertainty import Uncertainty, satterthwaite, uncertainty
-from ..models.design import Design, build
+from ..models.formula.terms import Contrasts, comparisons_of
 from ..models.model import Model, as_model
-from ..models.reml import LikelihoodFit, estimate, first_estimable
-from ..models.terms import Contrasts, comparisons_of
+from ..models.normal.design import Design, build
+from ..models.normal.reml import LikelihoodFit, estimate, first_estimable
 from ..models.visits import Timepoint
 from ..results.account import Account
 from ..results.hypothesis import Hypothesis

@@ -7,16 +7,16 @@ from typing import ClassVar, NamedTuple, TypeAlias
 import numpy as np
 import pandas as pd
 
-from ..aliases import Label, Labels, Notes
+from ..core.aliases import Label, Labels, Notes
+from ..core.keywords import guarded
 from ..data.labels import as_list, position
 from ..data.trial import Trial
 from ..errors import SpecificationError, check_number, check_type, show, warn
 from ..imputation.handlings import StrategyLike
 from ..inference.base import check_trial
-from ..keywords import guarded
-from ..models.design import Design
+from ..models.formula.terms import Contrasts
 from ..models.model import Model
-from ..models.terms import Contrasts
+from ..models.normal.design import Design
 from ..names import register
 from ..results import lsmeans
 from ..results.columns import table_of

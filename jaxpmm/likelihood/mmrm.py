@@ -7,7 +7,8 @@ from typing import ClassVar
 import numpy as np
 import pandas as pd
 
-from ..aliases import Label
+from ..core.aliases import Label
+from ..core.keywords import guarded
 from ..data.trial import Trial
 from ..errors import SpecificationError, check_choice, check_type
 from ..imputation.handlings import StrategyLike
@@ -16,10 +17,9 @@ from ..imputation.moves import DeltaLike
 from ..inference.base import check_trial
 from ..inference.choosing import make, verb_of
 from ..inference.estimates import at_each_visit
-from ..keywords import guarded
-from ..models.design import Design
+from ..models.formula.terms import Contrasts
 from ..models.model import Model
-from ..models.terms import Contrasts
+from ..models.normal.design import Design
 from ..models.visits import VisitLike, timepoints
 from ..names import register
 from ..results import lsmeans

@@ -1,1 +1,1 @@
-"""The multivariate normal model: formulas, design arrays, likelihood and posterior."""
+"""Statistical models: formulas, the normal model, samplers and the bootstrap."""

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Int, UInt8
 
-from .. import limits
-from ..aliases import Label, Labels
+from ..core import limits
+from ..core.aliases import Label, Labels
 from ..data.columns import per_subject
 from ..data.labels import as_list
 from ..data.read import find_column

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from ..aliases import Label
+from ..core.aliases import Label
 from ..data.labels import as_list
 from ..data.trial import Trial
 from ..errors import SpecificationError, check_choice, check_flag, check_type
@@ -18,7 +18,7 @@ from ..kernels.covariance import (
     Unstructured,
 )
 from ..names import register
-from .formula import INTERCEPT, Factor, Formula, parse
+from .formula.parsing import INTERCEPT, Factor, Formula, parse
 
 SPATIAL = "sp_pow"
 STRUCTURES = {

@@ -8,7 +8,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 from jaxtyping import Float
 
-from ..aliases import Label, Labels
+from ..core.aliases import Label, Labels
 from ..data.labels import as_list, locate
 from ..data.trial import Trial
 from ..errors import SpecificationError, check_number, check_type

@@ -4,12 +4,12 @@ from dataclasses import dataclass, field
 
 import pandas as pd
 
-from ..aliases import Notes
-from ..display import Printable, p_value, without_empty_columns
+from ..core.aliases import Notes
 from ..imputation.imputations import Imputations
 from ..results.families import labels_of
 from ..results.result import Result
 from ..sensitivity.compare import side_by_side
+from ..text.display import Printable, p_value, without_empty_columns
 from .read import Plan
 from .tipping import Tipping
 

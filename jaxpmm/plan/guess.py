@@ -7,12 +7,12 @@ from dataclasses import dataclass, field
 
 import pandas as pd
 
-from .. import limits
-from ..aliases import Label
+from ..core import limits
+from ..core.aliases import Label
 from ..data.columns import REAL_KINDS
 from ..data.labels import NUMBERED, distinct, numbers_in, position
-from ..data.subsets import telling_apart
-from ..errors import DataError, listing
+from ..data.layouts.subsets import telling_apart
+from ..errors import DataError, show_all
 
 # The patterns of each role's column, from the likeliest.
 NAMES = {
@@ -72,7 +72,7 @@ class Guess:
 
 
 def one_of(choices: Sequence[Label]) -> str:
-    return f"one of {listing(choices, CHOICES_SHOWN)}" if choices else ""
+    return f"one of {show_all(choices, CHOICES_SHOWN)}" if choices else ""
 
 
 def first_like(patterns: Sequence[str], names: Sequence[Label]) -> Label:
@@ -153,7 +153,7 @@ def _wide(
     if roles["subject"]:
         guess.set("subject", roles["subject"])
     guess.set("arm", roles["arm"])
-    guess.set("outcomes", outcomes, f"or the columns like {listing(others)}" if others else "")
+    guess.set("outcomes", outcomes, f"or the columns like {show_all(others)}" if others else "")
     guess.set("visits", [numbers[name] for name in outcomes])
     for stacked in ("visit", "outcome"):
         if stacked in table:

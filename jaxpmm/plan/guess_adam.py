@@ -5,16 +5,16 @@ from pathlib import Path
 
 import pandas as pd
 
-from ..aliases import Label
-from ..data.adam import ANALYSIS_FLAGS, ARM_COLUMNS
-from ..data.bds import Dataset, evidently_planned, flagged, read_adam, unclear_visits, visit_text
+from ..core.aliases import Label
+from ..data.adam.bds import Dataset, evidently_planned, flagged, read_adam, unclear_visits, visit_text
+from ..data.adam.outcomes import ANALYSIS_FLAGS, ARM_COLUMNS
+from ..data.adam.population import NO_ARM, subjects_of
 from ..data.columns import numeric
 from ..data.labels import distinct, numbers_in
-from ..data.population import NO_ARM, subjects_of
 from ..data.read import find_column, matching_columns
+from ..data.readers.table import Table
 from ..data.selection import Where, matching_cells
-from ..data.table import Table
-from ..errors import DataError, listing
+from ..errors import DataError, show_all
 from .guess import Guess, first_like, one_of
 
 ADAM_COLUMNS = {"USUBJID", "PARAMCD", "AVISIT", "AVAL"}
@@ -105,7 +105,7 @@ def _set_visits(guess: Guess, all_rows: pd.DataFrame, rows: pd.DataFrame) -> Non
     if "AVISITN" not in rows and numbers is not None:
         visits = [visits[j] for j in numbers.argsort()]
     if unclear:
-        guess.set("visits", visits, f"decide whether {listing(unclear)} belongs here")
+        guess.set("visits", visits, f"decide whether {show_all(unclear)} belongs here")
     elif "AVISITN" not in rows and numbers is None and len(visits) > 1:
         guess.set("visits", visits, "in the order of the file; check that it is the order in time")
 

@@ -4,7 +4,7 @@ from collections.abc import Callable, Container, Mapping
 from typing import NamedTuple
 
 from .. import names
-from ..aliases import Notes
+from ..core.aliases import Notes
 from ..data.trial import Trial
 from ..errors import quiet, warn
 from ..imputation.handlings import has_rules, restated

@@ -6,12 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..aliases import Label
+from ..core.aliases import Label
 from ..data.labels import locate, loose
 from ..data.trial import Trial
 from ..data.wording import Labels
-from ..display import MOST_DECIMALS
-from ..errors import SpecificationError, check_type, listing, show, unknown
+from ..errors import SpecificationError, check_type, show, show_all, unknown
+from ..text.display import MOST_DECIMALS
 from . import values
 from .endpoints import is_another_outcome
 from .values import Table
@@ -110,5 +110,5 @@ def _distinct(key: str, words: dict[Label, str]) -> dict[Label, str]:
     for text in words.values():
         same = [label for label, other in words.items() if other == text]
         if len(same) > 1:
-            raise SpecificationError(f"The {key} {listing(same)} are all labelled {show(text)}. Give each its own.")
+            raise SpecificationError(f"The {key} {show_all(same)} are all labelled {show(text)}. Give each its own.")
     return words

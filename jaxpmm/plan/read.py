@@ -8,9 +8,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
 
-from .. import limits
-from ..aliases import FilePath, Notes
-from ..data.delimited import decode
+from ..core import limits
+from ..core.aliases import FilePath, Notes
+from ..data.readers.delimited import decode
 from ..data.trial import Trial
 from ..data.wording import Labels
 from ..errors import PmmError, SpecificationError, check_type, show, unknown

@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
-from ..aliases import Label
+from ..core.aliases import Label
 from ..data.labels import position
 from ..data.trial import Trial
 from ..errors import SpecificationError, check_flag, show, unknown

@@ -9,14 +9,14 @@ from typing import NamedTuple, TypedDict
 import numpy as np
 import pandas as pd
 
-from ..aliases import Label
+from ..core.aliases import Label
 from ..data.labels import loose
 from ..data.read import open_table, read_table
+from ..data.readers.table import Table
 from ..data.selection import Where, find_name
-from ..data.table import Table
 from ..data.trial import Trial
-from ..display import plain
-from ..errors import DataError, SpecificationError, listing, quiet, show
+from ..errors import DataError, SpecificationError, quiet, show, show_all
+from ..text.display import plain
 from .data import LAYOUTS
 from .guess import Guess, guess_table
 from .guess_adam import adsl_beside, guess_adam, is_adam
@@ -159,7 +159,7 @@ def _require_analysable(guess: Guess, source: Table, adsl: pd.DataFrame | None) 
     if not varies.all():
         constant = [visit for visit, keep in zip(trial.visits, varies) if not keep]
         visits = [visit for visit, keep in zip(trial.visits, varies) if keep]
-        guess.set("visits", visits, f"without {listing(constant)}, where the outcome does not vary")
+        guess.set("visits", visits, f"without {show_all(constant)}, where the outcome does not vary")
 
 
 def _tipping(arms: list[Label], reference: Label) -> list[str]:

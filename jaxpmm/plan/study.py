@@ -6,12 +6,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from ..aliases import FilePath
 from ..analysis import FitCache
-from ..errors import SpecificationError, check_choice, collected, listing, show, warn
+from ..core.aliases import FilePath
+from ..core.keywords import guarded
+from ..errors import SpecificationError, check_choice, collected, show, show_all, warn
 from ..files import atomic
 from ..files.text import to_json, write_csv
-from ..keywords import guarded
 from ..results import saved
 from ..results.result import content_of
 from .findings import Findings
@@ -64,7 +64,7 @@ class Study(Findings):
                 temporary.write_bytes(content.encode() if isinstance(content, str) else content)
                 atomic.flush(temporary)
         if stale := [file for file in FORMATS.values() if file not in contents and (folder / file).exists()]:
-            warn(f"{listing(stale)} in that folder may be from an earlier run. Add to the formats, or delete it.")
+            warn(f"{show_all(stale)} in that folder may be from an earlier run. Add to the formats, or delete it.")
 
     def _content(self) -> dict[str, object]:
         tipping = {
@@ -89,7 +89,7 @@ class Study(Findings):
 def chosen_formats(formats: str | Sequence[str]) -> list[str]:
     given = formats.split(",") if isinstance(formats, str) else formats
     if not isinstance(given, Sequence | set) or not given:
-        raise SpecificationError(f"formats must list some of {listing(FORMATS)}, and is {formats!r}.")
+        raise SpecificationError(f"formats must list some of {show_all(FORMATS)}, and is {formats!r}.")
     chosen = [str(name).strip().lower() for name in given]
     for name in chosen:
         check_choice("format", name, FORMATS)

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any, TypeAlias, TypeVar
 
 from .. import names
-from ..aliases import Label
+from ..core.aliases import Label
 from ..errors import PmmError, SpecificationError, check_type, collected, unknown, warn
 from ..files.atomic import as_path
 from ..imputation.deltas import Delta

@@ -10,9 +10,9 @@ import matplotlib
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from .. import fonts
-from ..aliases import FilePath
-from ..display import plain
+from ..core.aliases import FilePath
+from ..text.display import plain
+from . import fonts
 
 COLOURS = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000"]
 MARKERS = "osD^vPX"

@@ -9,14 +9,14 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 
+from ..core.keywords import guarded
 from ..data.followup import END
 from ..data.wording import Labels
-from ..display import MOST_DECIMALS, p_value
 from ..errors import SpecificationError, check_choice, check_count
-from ..keywords import guarded
 from ..results.result import Result
 from ..sensitivity.compare import EVERYONE, Comparison, side_by_side
 from ..sensitivity.direction import SIDES
+from ..text.display import MOST_DECIMALS, p_value
 from .canvas import COLOURS, GREY, MARKERS, RATIO_TICKS, WIDE_RATIOS, as_text, finished, new_axes
 
 FOREST_WIDTH = 8.0  # inches

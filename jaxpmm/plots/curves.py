@@ -3,9 +3,9 @@
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from ..core.keywords import guarded
 from ..data.wording import Labels
 from ..errors import check_type
-from ..keywords import guarded
 from ..survival.curves import SurvivalCurves
 from .canvas import COLOURS, as_text, finished, new_axes
 

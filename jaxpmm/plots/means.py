@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.transforms import ScaledTranslation
 
-from .. import fonts
+from ..core.keywords import guarded
 from ..data.events import last_observed
 from ..data.followup import FollowUp
 from ..data.trial import Trial
@@ -17,7 +17,7 @@ from ..data.wording import Labels
 from ..errors import SpecificationError, check_type
 from ..imputation.imputations import Imputations
 from ..imputation.moves import DeltaLike
-from ..keywords import guarded
+from . import fonts
 from .canvas import COLOURS, GREY, MARKERS, Picture, as_text, new_axes
 
 PANEL_WIDTH = 3.3  # inches

@@ -11,13 +11,14 @@ from matplotlib.patches import Patch
 from matplotlib.ticker import Locator, LogLocator, MaxNLocator
 from numpy.typing import ArrayLike
 
+from ..core.keywords import guarded
 from ..data.labels import as_list
-from ..data.wording import Labels, sentence_case
+from ..data.wording import Labels
 from ..errors import SpecificationError, check_type, quiet
 from ..imputation.deltas import Delta
-from ..keywords import guarded
 from ..sensitivity.base import AnySurface, toward_change
 from ..sensitivity.grid import Grid, as_axes
+from ..text.phrases import sentence_case
 from .canvas import COLOURS, GREY, RATIO_TICKS, WIDE_RATIOS, as_text, finished, new_axes
 
 BANDS = ["#2166AC", "#67A9CF", "#D1E5F0", "#FEE0B6", "#FDB863", "#E08214"]

@@ -8,7 +8,7 @@ from typing import NamedTuple, TypeAlias
 
 from matplotlib.figure import Figure
 
-from ..aliases import Label
+from ..core.aliases import Label
 
 PICTURE_DPI = 170
 

@@ -6,10 +6,10 @@ import datetime
 import platform
 from collections.abc import Iterator
 
-from ..data.wording import sentence_case
 from ..errors import collected
 from ..plan.findings import Findings
 from ..plan.step import TippingStep
+from ..text.phrases import sentence_case
 from .blocks import Block, Document, Heading, Paragraph, Picture, Row, Statistic, Table, Verbatim
 from .data_tables import data_tables
 from .figures import Captioned, figures

@@ -6,16 +6,17 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 import pandas as pd
 
-from ..aliases import Label
+from ..core.aliases import Label
 from ..data.followup import FollowUp
 from ..data.patterns import MISSING, OBSERVED
 from ..data.trial import Trial
-from ..data.wording import Labels, sentence_case
-from ..display import decimals_for
+from ..data.wording import Labels
 from ..errors import quiet
 from ..plan.findings import Findings
 from ..plan.step import DirectStep
 from ..results.account import Account
+from ..text.display import decimals_for
+from ..text.phrases import sentence_case
 from .blocks import Row, Statistic, Table
 from .result_tables import arm_heads, population_line, sizes
 from .rounding import count_text, fixed

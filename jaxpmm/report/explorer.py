@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from ..display import decimals_for
 from ..files.text import jsonable
 from ..results.rules import Bootstrap, BootstrapAnova, Jackknife, Pooling, Rubin
 from ..sensitivity.base import AnySurface
 from ..sensitivity.exact import Surface
 from ..sensitivity.smooth import SmoothSurface
+from ..text.display import decimals_for
 
 
 def _pooling(rule: Pooling) -> dict[str, object] | None:

@@ -8,7 +8,6 @@ from matplotlib.figure import Figure
 
 from .. import plots
 from ..data.followup import FollowUp
-from ..data.wording import sentence_case
 from ..errors import FitError
 from ..plan.findings import Findings
 from ..plan.step import ImputingStep, TippingStep
@@ -18,8 +17,8 @@ from ..sensitivity.direction import Direction
 from ..sensitivity.reimputed import ReimputedSurface
 from ..survival.curves import kaplan_meier
 from ..survival.trial import TimeToEvent
+from ..text.phrases import lowered, quoted, sentence_case
 from .agreeing import rounding_of
-from .prose.wording import lowered, quoted
 
 FINE_POINTS = 101  # along an axis of a plot
 REIMPUTED_POINTS = 9

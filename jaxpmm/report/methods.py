@@ -3,19 +3,19 @@
 import tomllib
 from typing import NamedTuple
 
-from ..display import plain
 from ..plan.findings import Findings
 from ..plan.step import DirectStep, TippingStep
 from ..results.result import versions
+from ..text.display import plain
+from ..text.literature import Work, cited_in
+from ..text.phrases import Passage, Passages, joined, quoted, remaining, series, without_subjects
 from .prose import topics
 from .prose.analyses import DESCRIPTIONS, analysis_words, unimputed_words
 from .prose.assumptions import axes_passage, deltas_passage
 from .prose.estimand import estimand_passages
 from .prose.imputation import anchoring, imputation_passages, pooling_passage
 from .prose.ran import Ran
-from .prose.references import Work, cited_in
 from .prose.testing import adjustment_words, family_words, hypothesis_words, ratio_words, timing_words
-from .prose.wording import Passage, Passages, joined, quoted, remaining, series, without_subjects
 
 # The headings of the notes that the prose says in its own way, or that the report's tables and record give.
 ABOUT_THE_DATA = ("Estimand", "Scale", "Outcomes", "Data", "Run", "Plan", "Ratios", "Multiplicity", "Analysis", "Test")

@@ -6,15 +6,16 @@ from typing import Any, TypeAlias
 
 import pandas as pd
 
-from ..aliases import Label
+from ..core.aliases import Label
 from ..data.trial import Trial
-from ..data.wording import Labels, column_words, level_words, sentence_case
+from ..data.wording import Labels, column_words, level_words
 from ..plan.findings import Findings
 from ..plan.inheritance import analysis_of
 from ..results.families import labels_of
 from ..results.hypothesis import Hypothesis
 from ..results.result import Result
 from ..results.terms import Term
+from ..text.phrases import sentence_case
 from .blocks import Row, Statistic, Table
 from .footnotes import abbreviations, footnotes_of
 from .rounding import TEST, Decimals, Rounding, as_shown, fixed, interval_words, measure_words, p_text

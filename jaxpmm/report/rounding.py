@@ -13,9 +13,9 @@ import numpy as np
 
 from ..data.trial import Trial
 from ..data.wording import Labels
-from ..display import MOST_DECIMALS, p_value
 from ..results.hypothesis import Hypothesis
 from ..results.terms import OUTCOME, Term
+from ..text.display import MOST_DECIMALS, p_value
 
 SE_DIGITS = 2
 PERCENT_DECIMALS = 1

@@ -8,10 +8,10 @@ from typing import NamedTuple
 import numpy as np
 from matplotlib.ticker import MaxNLocator
 
-from ..aliases import Label
+from ..core.aliases import Label
 from ..data.labels import position
 from ..data.trial import Trial
-from ..data.wording import Labels, sentence_case
+from ..data.wording import Labels
 from ..errors import PmmError, quiet
 from ..models.visits import timepoints
 from ..plan.findings import Findings
@@ -20,6 +20,7 @@ from ..plan.tipping import Tipping
 from ..results.ratios import ratio_term
 from ..results.terms import Term
 from ..sensitivity.reimputed import ReimputedSurface
+from ..text.phrases import sentence_case
 from .blocks import Row, Sliders, Statistic, Table
 from .explorer import explorer
 from .footnotes import abbreviations, footnotes_of

@@ -4,7 +4,6 @@ import numpy as np
 import pandas as pd
 
 from ..data.followup import FollowUp
-from ..display import p_value, plain
 from ..imputation.deltas import Delta
 from ..models.visits import Combination, timepoints
 from ..plan.findings import Findings
@@ -12,10 +11,11 @@ from ..plan.step import TippingStep
 from ..results.ratios import ratio_term
 from ..results.terms import OUTCOME, Term
 from ..sensitivity.direction import SIDES
+from ..text.display import p_value, plain
+from ..text.phrases import joined, lowered
 from .agreeing import rounding_of
 from .prose.assumptions import change, multiplied, plain_shift, recipients, shift_units
 from .prose.ran import Ran
-from .prose.wording import joined, lowered
 
 DIGITS = 3  # significant ones, of a delta and of a standard deviation
 

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import pandas as pd
 
-from ..aliases import Label
+from ..core.aliases import Label
+from ..core.keywords import guarded
 from ..data.labels import position
-from ..errors import SpecificationError, check_type, listing, show, unknown
-from ..keywords import guarded
+from ..errors import SpecificationError, check_type, show, show_all, unknown
 from . import families
 from . import multiplicity as procedures
 from .result import Result
@@ -57,7 +57,7 @@ def check_ordered(test: Chosen, arms: Sequence[Label], procedure: str) -> None:
     if procedure == procedures.SEQUENCE and test.arm is None and len(arms) > 1:
         raise SpecificationError(
             f"A fixed sequence needs the order of the arms of {show(test.endpoint)}. List a test for each of "
-            f"{listing(arms)}, as in [{test.endpoint!r}, {arms[0]!r}]."
+            f"{show_all(arms)}, as in [{test.endpoint!r}, {arms[0]!r}]."
         )
 
 

@@ -5,8 +5,8 @@ from collections.abc import Callable, Mapping, Sequence
 import numpy as np
 import pandas as pd
 
-from ..aliases import Label
-from ..errors import SpecificationError, listing
+from ..core.aliases import Label
+from ..errors import SpecificationError, show_all
 from . import multiplicity
 from .terms import Term
 
@@ -68,12 +68,12 @@ def _block(correlation: np.ndarray | None, members: list[int], rows: pd.DataFram
     block = None if correlation is None else correlation[np.ix_(members, members)]
     if block is None or np.isnan(block).any():
         raise SpecificationError(
-            f"Dunnett's procedure needs the correlations of {listing(rows['arm'])}, which this result lacks. "
+            f"Dunnett's procedure needs the correlations of {show_all(rows['arm'])}, which this result lacks. "
             "Use 'holm'."
         )
     return block
 
 
 def describe(procedure: str, order: Sequence[Label] | None, over: str) -> str:
-    sequence = "" if order is None else f", in the order {listing(order)}"
+    sequence = "" if order is None else f", in the order {show_all(order)}"
     return f"p_adjusted is by {multiplicity.WORDS[procedure]}, over {over}{sequence}"

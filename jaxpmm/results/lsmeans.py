@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from ..aliases import Label
+from ..core.aliases import Label
 from .terms import CONTRAST, LSMEAN, common
 
 TERMS = common(LSMEAN, CONTRAST)

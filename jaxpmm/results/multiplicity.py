@@ -9,9 +9,9 @@ import pandas as pd
 from jaxtyping import Float
 from scipy.special import stdtr, stdtrit
 
-from ..aliases import Label
+from ..core.aliases import Label
 from ..data.labels import position
-from ..errors import SpecificationError, listing, unknown
+from ..errors import SpecificationError, show_all, unknown
 
 HOLM = "holm"
 HOCHBERG = "hochberg"
@@ -53,7 +53,7 @@ def sequence_of(order: Sequence[Label], labels: Sequence[Label]) -> list[int]:
     """The positions of the labels, in the order that they are tested."""
     places = [position("test in the order", label, list(labels)) for label in order]
     if sorted(places) != list(range(len(labels))):
-        raise SpecificationError(f"The order must name each of {listing(labels)} once, and has {listing(order)}.")
+        raise SpecificationError(f"The order must name each of {show_all(labels)} once, and has {show_all(order)}.")
     return places
 
 

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..aliases import Notes
-from ..errors import SpecificationError, listing
+from ..core.aliases import Notes
+from ..errors import SpecificationError, show_all
 from .terms import CONTRAST, LSMEAN, OUTCOME, Term
 
 SCALE_NOTE = "Scale"  # a result has this note if its trial's outcome was read with log=True
@@ -51,7 +51,7 @@ def logarithmic(terms: Mapping[str, Term], log_outcome: bool) -> list[str]:
     if log_outcome or not logs:
         logs += [name for name, term in terms.items() if term.scale == OUTCOME]
     if not logs:
-        raise SpecificationError(f"Ratios need a term on a log scale, and this result has only {listing(terms)}.")
+        raise SpecificationError(f"Ratios need a term on a log scale, and this result has only {show_all(terms)}.")
     return logs
 
 
@@ -71,7 +71,7 @@ def as_ratios(table: pd.DataFrame, terms: Mapping[str, Term], notes: Notes) -> R
     table["term"] = [ratio_name(name) if name in logs else name for name in table["term"]]
 
     words = (
-        f"{listing(logs)} exponentiated, with standard errors by the delta method; pooling, limits, tests and any "
+        f"{show_all(logs)} exponentiated, with standard errors by the delta method; pooling, limits, tests and any "
         "margin are on the log scale"
     )
     if SCALE_NOTE not in notes and any(terms[name].scale == OUTCOME for name in logs):

@@ -11,15 +11,15 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from ..aliases import FilePath, Label, Notes
+from ..core.aliases import FilePath, Label, Notes
 from ..data.labels import position
 from ..data.trial import Trial
-from ..display import Printable, without_empty_columns
-from ..errors import SpecificationError, listing
+from ..errors import SpecificationError, show_all
 from ..files.atomic import writing
 from ..files.header import check_header
 from ..files.text import to_json, write_csv
 from ..runtime.placement import Placement
+from ..text.display import Printable, without_empty_columns
 from ..version import __version__
 from . import families, saved
 from .account import Account
@@ -128,7 +128,7 @@ class Result(Printable):
             advice = "Use to_frame()"
             for column in rows.columns.intersection(["subgroup", "arm"]):
                 if rows[column].nunique() > 1:
-                    advice = f"Choose with {column}=: {listing(rows[column].unique())}"
+                    advice = f"Choose with {column}=: {show_all(rows[column].unique())}"
             raise SpecificationError(f"There is more than one contrast. {advice}.")
         return rows.iloc[0]
 

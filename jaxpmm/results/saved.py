@@ -7,7 +7,7 @@ from typing import NotRequired, TypedDict
 import numpy as np
 import pandas as pd
 
-from ..aliases import Notes
+from ..core.aliases import Notes
 from .terms import Term
 
 RESULT_FORMAT = "jaxpmm-result"

@@ -10,8 +10,8 @@ import warnings
 from pathlib import Path
 from typing import TextIO
 
+from ..core.keywords import guarded
 from ..errors import SpecificationError, check_number, show, warn
-from ..keywords import guarded
 
 MAX_BYTES = 10**9
 ENTRY = re.compile(r".+-[0-9a-f]{64}-cache")  # the name of a program's file. No other file is ever deleted.

@@ -11,11 +11,11 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from ..core.keywords import guarded
 from ..errors import SpecificationError, check_choice, check_count, check_number
-from ..keywords import guarded
-from ..progress import steps
 from . import cache
 from .padding import Tree, batch_size, window
+from .progress import steps
 from .threads import default_threads, in_order
 
 Output = TypeVar("Output")

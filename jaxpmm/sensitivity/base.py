@@ -12,9 +12,8 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy.special import stdtrit
 
-from .. import limits
-from ..aliases import Label, Notes
-from ..display import plain
+from ..core import limits
+from ..core.aliases import Label, Notes
 from ..errors import SpecificationError, check_choice, check_count, check_number
 from ..imputation.deltas import Delta
 from ..imputation.moves import draw
@@ -22,6 +21,7 @@ from ..results.hypothesis import Hypothesis
 from ..results.terms import COMMON, CONTRAST, Term
 from ..runtime.compiling import is_traced
 from ..runtime.seeds import keys
+from ..text.display import plain
 from . import grid as grids
 from .box import Box, as_box
 from .criterion import QUANTITIES, Criterion, side_words

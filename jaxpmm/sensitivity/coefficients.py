@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from .. import limits
+from ..core import limits
 from ..errors import quiet
 from ..imputation.deltas import Delta
 from ..imputation.extent import times_scaled

@@ -6,8 +6,9 @@ from typing import TypeAlias
 
 import pandas as pd
 
-from ..aliases import Label, Notes
 from ..analysis import as_method
+from ..core.aliases import Label, Notes
+from ..core.keywords import guarded
 from ..errors import SpecificationError, quiet
 from ..imputation.assignment import StrategyLike
 from ..imputation.draws import Draws
@@ -17,8 +18,7 @@ from ..imputation.moves import DeltaLike
 from ..imputation.strategies import CIR, CR, J2R
 from ..inference.ancova import ancova
 from ..inference.choosing import AnalysisLike
-from ..keywords import guarded
-from ..models.terms import Adjust
+from ..models.formula.terms import Adjust
 from ..models.visits import VisitLike, timepoints
 from ..results.result import Result
 from .assumptions import imputer_of, label_of

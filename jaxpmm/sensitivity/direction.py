@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..aliases import Label
+from ..core.aliases import Label
 from ..data.trial import Trial
 from ..inference.base import AnyAnalysis
 from ..inference.response import event_codes

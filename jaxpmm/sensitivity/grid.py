@@ -8,9 +8,9 @@ import jax
 import numpy as np
 import pandas as pd
 
-from ..aliases import Notes
-from ..display import Printable
+from ..core.aliases import Notes
 from ..errors import SpecificationError
+from ..text.display import Printable
 from .quadratic import Point
 from .scales import Scales
 

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..errors import FitError, SpecificationError, check_count, check_number, warn
-from ..progress import steps
 from ..results.hypothesis import Hypothesis
+from ..runtime.progress import steps
 from .base import AnySurface
 from .box import Box, point_words
 from .quadratic import Point

@@ -8,8 +8,8 @@ from numpy.typing import ArrayLike
 from scipy.special import stdtrit
 
 from ..errors import FitError, SpecificationError
-from ..progress import steps
 from ..runtime.compiling import is_traced
+from ..runtime.progress import steps
 from .base import CANNOT_TRACE, AnySurface
 from .box import Box
 from .grid import finite

@@ -8,11 +8,12 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from ..aliases import Label, Notes
+from ..core.aliases import Label, Notes
+from ..core.keywords import guarded
 from ..data.followup import FollowUp
 from ..data.labels import as_list, position
 from ..data.trial import Trial
-from ..errors import SpecificationError, check_choice, listing, quiet
+from ..errors import SpecificationError, check_choice, quiet, show_all
 from ..imputation.deltas import Delta
 from ..imputation.draws import MethodTraits
 from ..imputation.extent import extent, warn_of_skipped
@@ -24,8 +25,7 @@ from ..inference.base import Analysis, check_imputations
 from ..inference.choosing import AnalysisLike, as_analysis
 from ..inference.estimates import imputed_account, is_untouched, notes_of, rule_for
 from ..inference.linear import LinearForm
-from ..keywords import guarded
-from ..models.terms import Adjust
+from ..models.formula.terms import Adjust
 from ..models.visits import Combination, VisitLike, timepoints
 from ..results.hypothesis import Hypothesis
 from ..results.result import Result
@@ -146,7 +146,7 @@ class Target:
         if self.arm is not None:
             return position("contrast", self.arm, choices)
         if len(choices) != 1:
-            raise SpecificationError(f"Choose the contrast with arm=. The choices are: {listing(choices) or 'none'}.")
+            raise SpecificationError(f"Choose the contrast with arm=. The choices are: {show_all(choices) or 'none'}.")
         return 0
 
     def exact_form(self, imputed: Imputations, deltas: Sequence[Delta]) -> LinearForm | None:

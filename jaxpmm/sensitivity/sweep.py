@@ -8,8 +8,9 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from .. import limits
-from ..aliases import Label
+from ..core import limits
+from ..core.aliases import Label
+from ..core.keywords import guarded
 from ..errors import SpecificationError, check_type
 from ..imputation.assignment import StrategyLike, assign
 from ..imputation.deltas import Delta
@@ -21,8 +22,7 @@ from ..imputation.moves import DeltaLike, as_deltas, labels
 from ..imputation.strategies import Causal
 from ..inference.ancova import ancova
 from ..inference.choosing import AnalysisLike
-from ..keywords import guarded
-from ..models.terms import Adjust
+from ..models.formula.terms import Adjust
 from ..models.visits import VisitLike
 from . import grid
 from .assumptions import imputer_of, label_of

@@ -11,10 +11,10 @@ import pandas as pd
 from jax import Array
 from numpy.typing import ArrayLike
 
-from ..aliases import Notes
-from ..display import Printable
+from ..core.aliases import Notes
 from ..errors import warn
 from ..runtime.compiling import compiled
+from ..text.display import Printable
 from .quadratic import Conclusion, Form, Point
 from .scales import Scales
 

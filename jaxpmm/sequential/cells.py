@@ -15,7 +15,7 @@ from ..kernels.arrays import Array
 from ..kernels.conditional import spread_cells
 from ..kernels.linalg import take
 from ..kernels.sequential import Outcomes, Regressions
-from ..models.gaps import number_cells
+from ..models.normal.gaps import number_cells
 from ..runtime.padding import bucket, pad
 from .layout import Layout, Task, select
 

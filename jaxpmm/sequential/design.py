@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .. import limits
+from ..core import limits
 from ..data.trial import Trial
-from ..errors import DataError, listing
+from ..errors import DataError, show_all
 from ..imputation.moves import FLOAT_BYTES
 from ..kernels.sequential import Regressions
-from ..models import diagnostics
+from ..models.samplers import diagnostics
 from .family import Family, Filled
 from .fitting import Drawn, check_room, draw_coefficients
 from .layout import Layout, Task, Terms, lay_out
@@ -25,7 +25,7 @@ class SequentialDesign(NamedTuple):
 def coded_layout(family: Family, trial: Trial, terms: Terms) -> Layout:
     unobserved = np.flatnonzero(~trial.observed.any(axis=0))
     if unobserved.size:
-        visits = listing(trial.visits[visit] for visit in unobserved)
+        visits = show_all(trial.visits[visit] for visit in unobserved)
         raise DataError(f"No outcome is observed at visit {visits}, so there are no donors. Remove the visit.")
     return lay_out(trial, terms, family.code(trial))
 

@@ -7,8 +7,8 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 from jaxtyping import Int
 
-from .. import limits
-from ..aliases import Label, Labels
+from ..core import limits
+from ..core.aliases import Label, Labels
 from ..data.events import last_observed
 from ..data.labels import as_list
 from ..data.trial import Trial

@@ -11,7 +11,7 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int, PyTree
 
-from .. import limits
+from ..core import limits
 from ..errors import FitError
 from ..imputation.moves import FLOAT_BYTES
 from ..kernels.arrays import Array

@@ -12,11 +12,11 @@ from ..data.trial import Trial
 from ..errors import show
 from ..imputation.outcomes import Outcome
 from ..kernels.sequential import Outcomes, Regressions
-from ..models.design import canonical_order, orthonormal
-from ..models.gaps import number_cells, reached
-from ..models.matrix import ModelMatrix, model_matrix
+from ..models.formula.matrix import ModelMatrix, model_matrix
+from ..models.formula.terms import Adjust, covariates
 from ..models.model import Model
-from ..models.terms import Adjust, covariates
+from ..models.normal.design import canonical_order, orthonormal
+from ..models.normal.gaps import number_cells, reached
 from ..runtime.padding import bucket, pad
 from .donors import DonorAssignment, Donors
 

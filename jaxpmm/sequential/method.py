@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sized
 from dataclasses import KW_ONLY, dataclass
 from typing import NoReturn
 
-from .. import limits
+from ..core import limits
 from ..data.trial import Trial
 from ..errors import SpecificationError, check_choice, check_count, check_flag, warn
 from ..files.values import check_savable
@@ -14,9 +14,9 @@ from ..imputation.imputations import Imputations
 from ..imputation.methods import FEWEST, Method
 from ..imputation.outcomes import Outcome
 from ..imputation.strategies import MAR
-from ..models.formula import Formula
+from ..models.formula.parsing import Formula
+from ..models.formula.terms import Adjust, analysis_formula
 from ..models.model import Model
-from ..models.terms import Adjust, analysis_formula
 from ..names import register
 from .design import SequentialDesign, check_gaps, check_parameters, coded_layout, draw_parameters, fill_gaps
 from .donors import PATTERN_RULES, DonorsLike, as_donors, assign_donors, warn_of_idle_rules

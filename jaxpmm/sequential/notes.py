@@ -1,6 +1,6 @@
 """The regressions in words, for a result's notes."""
 
-from ..models.terms import covariates
+from ..models.formula.terms import covariates
 from .design import SequentialDesign
 from .family import Family
 from .layout import Layout

@@ -3,11 +3,11 @@
 import numpy as np
 from jaxtyping import Float, Int
 
-from .. import limits
+from ..core import limits
 from ..errors import FitError
 from ..imputation.moves import FLOAT_BYTES
 from ..kernels.sequential import Regressions
-from ..models.design import canonical_rotation, orthonormal
+from ..models.normal.design import canonical_rotation, orthonormal
 from ..runtime.padding import pad
 from .advice import advice
 from .family import Family

@@ -13,11 +13,11 @@ from ..imputation.handlings import has_rules
 from ..imputation.methods import BMLMI, ApproxBayes, Bayes, CondMean, Method
 from ..imputation.moves import listed
 from ..imputation.strategies import BUILT_IN, LMCF, MAR, Strategy, as_strategy
-from ..progress import steps
 from ..results.columns import pooled_columns
 from ..results.hypothesis import Hypothesis
 from ..results.rules import Pooling, Rubin
 from ..runtime.placement import place
+from ..runtime.progress import steps
 from ..runtime.seeds import keys
 from ..sequential.method import Sequential
 from .program import BatchedAnalysis, TrialData, simulate_chunk

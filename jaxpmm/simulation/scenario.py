@@ -11,11 +11,11 @@ from jax import Array
 from numpy.typing import ArrayLike
 from scipy.special import expit, logit
 
-from .. import limits
-from ..aliases import Label
+from ..core import limits
+from ..core.aliases import Label
 from ..data.labels import locate, position
 from ..data.trial import Trial
-from ..errors import SpecificationError, check_count, check_number, check_type, listing
+from ..errors import SpecificationError, check_count, check_number, check_type, show_all
 from ..imputation.strategies import BUILT_IN, Strategy, Subject, as_strategy
 from ..runtime.seeds import check_seed
 
@@ -148,7 +148,9 @@ class Scenario:
             arrays = [np.array(np.nan)]
         if not all(fits(array) for array in arrays):
             size = " by ".join(map(str, shape)) or "one"
-            raise SpecificationError(f"{name} needs finite numbers ({size}) for each of the arms {listing(self.arms)}.")
+            raise SpecificationError(
+                f"{name} needs finite numbers ({size}) for each of the arms {show_all(self.arms)}."
+            )
         return np.array([np.broadcast_to(array, shape) for array in arrays])
 
     @functools.cached_property

@@ -10,19 +10,19 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from .. import limits
-from ..aliases import Label, Notes
 from ..analysis import analyze
+from ..core import limits
+from ..core.aliases import Label, Notes
+from ..core.keywords import guarded
 from ..data.trial import Trial
-from ..display import Printable
-from ..errors import DataError, FitError, SpecificationError, check_count, check_type, collected, listing, show, warn
+from ..errors import DataError, FitError, SpecificationError, check_count, check_type, collected, show, show_all, warn
 from ..imputation.deltas import Delta, NoCellError
 from ..imputation.moves import listed
-from ..keywords import guarded
-from ..progress import steps
 from ..results.hypothesis import Hypothesis
 from ..results.result import Result, versions
+from ..runtime.progress import steps
 from ..runtime.seeds import check_seed
+from ..text.display import Printable
 from . import batched
 from .batched import COLUMNS, Options
 from .measures import MEASURES, PROPORTIONS, measures
@@ -110,7 +110,7 @@ def _contrasts(result: Result, arms: list[Label]) -> np.ndarray:
             raise SpecificationError("The analysis gives contrasts on two scales. Choose one with its effect=.")
         return result.contrasts().set_index("arm").loc[arms, COLUMNS].to_numpy(float).T
     if len(result.table) != len(arms):
-        raise SpecificationError(f"An analysis of your own must estimate one contrast for each of {listing(arms)}.")
+        raise SpecificationError(f"An analysis of your own must estimate one contrast for each of {show_all(arms)}.")
     return result.table[COLUMNS].to_numpy(float).T
 
 

@@ -2,11 +2,11 @@
 
 from pathlib import Path
 
-from ..aliases import FilePath
+from ..core.aliases import FilePath
+from ..core.keywords import guarded
 from ..errors import DataError, PmmError, show
 from ..files.atomic import as_path
 from ..imputation.draws import Draws, read_draws
-from ..keywords import guarded
 from ..results.result import Result, read_results
 
 ZIP_SIGNATURE = b"PK"  # how an .npz file starts

@@ -6,13 +6,13 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from ..aliases import Labels
+from ..core.aliases import Labels
 from ..data.labels import as_list
-from ..errors import FitError, SpecificationError, listing, show
+from ..errors import FitError, SpecificationError, show, show_all
 from ..inference.congenial import ModelTerm
 from ..kernels.risk_sets import BLOCK, Sample
-from ..models.formula import Factor
-from ..models.matrix import COLLINEAR, ModelMatrix
+from ..models.formula.matrix import COLLINEAR, ModelMatrix
+from ..models.formula.parsing import Factor
 from ..runtime.padding import bucket, pad
 from .trial import TimeToEvent
 
@@ -64,7 +64,7 @@ def check_events(trial: TimeToEvent, what: str, in_each_arm: bool) -> None:
         raise FitError(f"No subject has an event, so there is no {what}. Check the column {show(trial.status)}.")
     without = np.bincount(trial.arm[trial.event], minlength=len(trial.arms)) == 0
     if in_each_arm and without.any():
-        arms = listing(arm for arm, has_none in zip(trial.arms, without) if has_none)
+        arms = show_all(arm for arm, has_none in zip(trial.arms, without) if has_none)
         raise FitError(
             f"Arm {arms} has no event, so its hazard ratio in the {what} is 0 or infinite. logrank() and rmst() of the "
             "observed data need none."

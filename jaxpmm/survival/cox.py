@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from ..aliases import Label, Labels
+from ..core.aliases import Label, Labels
+from ..core.keywords import guarded
 from ..data.trial import Trial
 from ..errors import SpecificationError, check_choice, show
 from ..imputation.imputations import Imputations
@@ -23,8 +24,7 @@ from ..kernels import hazards
 from ..kernels.arrays import Array
 from ..kernels.hazards import Maximum
 from ..kernels.risk_sets import Sample, completed, risk_sets
-from ..keywords import guarded
-from ..models.terms import Adjust, Comparisons, Contrasts, analysis_formula, comparisons_of, covariates
+from ..models.formula.terms import Adjust, Comparisons, Contrasts, analysis_formula, comparisons_of, covariates
 from ..names import register
 from ..results.columns import table_of
 from ..results.hypothesis import Hypothesis

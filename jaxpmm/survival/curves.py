@@ -11,11 +11,11 @@ from jaxtyping import Float
 from numpy.typing import ArrayLike
 from scipy.special import stdtrit
 
-from .. import limits
-from ..aliases import Label, Notes
+from ..core import limits
+from ..core.aliases import Label, Notes
+from ..core.keywords import guarded
 from ..data.labels import as_list
 from ..data.trial import Trial
-from ..display import Printable
 from ..errors import SpecificationError, check_number
 from ..imputation.imputations import Imputations
 from ..imputation.moves import FLOAT_BYTES, DeltaLike, resolve
@@ -23,12 +23,12 @@ from ..inference.estimates import notes_of, rule_for
 from ..kernels import survival_curves as kernel
 from ..kernels.arrays import Array
 from ..kernels.risk_sets import Sample, completed, risk_sets
-from ..keywords import guarded
 from ..results.hypothesis import Hypothesis
 from ..results.result import record
 from ..results.rules import Pooling
 from ..runtime.compiling import compiled
 from ..runtime.padding import bucket, pad
+from ..text.display import Printable
 from .analysis import DataSets, refuse_delta
 from .arrays import row_count, sample_of
 from .fitting import FLOATS_A_ROW

@@ -11,8 +11,8 @@ from ..errors import FitError, show
 from ..inference.stratified import strata_of
 from ..kernels.hazards import Pieces
 from ..kernels.risk_sets import Sample
-from ..models.design import ORDER_DECIMALS, canonical_rotation
-from ..models.matrix import model_matrix
+from ..models.formula.matrix import model_matrix
+from ..models.normal.design import ORDER_DECIMALS, canonical_rotation
 from ..runtime.padding import bucket
 from .arrays import Columns, by_row, check_events, columns_of, sample_of
 from .model import Hazards

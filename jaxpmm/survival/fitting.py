@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float, UInt8, UInt32
 
-from ..aliases import Labels
+from ..core.aliases import Labels
 from ..errors import FitError
 from ..inference.stratified import strata_of
 from ..kernels import hazards

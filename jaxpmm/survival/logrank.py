@@ -9,7 +9,8 @@ import numpy as np
 from jaxtyping import Float
 from scipy.special import chdtrc
 
-from ..aliases import Labels
+from ..core.aliases import Labels
+from ..core.keywords import guarded
 from ..data.trial import Trial
 from ..errors import SpecificationError, show
 from ..imputation.imputations import Imputations
@@ -22,7 +23,6 @@ from ..kernels import survival_curves as kernel
 from ..kernels.arrays import Array
 from ..kernels.linalg import take
 from ..kernels.risk_sets import Sample, completed, risk_sets
-from ..keywords import guarded
 from ..names import register
 from ..results.result import Result
 from ..results.terms import Term

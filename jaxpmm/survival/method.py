@@ -7,8 +7,8 @@ from typing import ClassVar, NoReturn
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .. import limits
-from ..aliases import Label
+from ..core import limits
+from ..core.aliases import Label
 from ..data.trial import Trial
 from ..errors import DataError, SpecificationError, warn
 from ..imputation.assignment import StrategyLike
@@ -20,7 +20,7 @@ from ..imputation.moves import FLOAT_BYTES, DeltaLike
 from ..imputation.strategies import J2R, MAR, Strategy
 from ..inference.stratified import strata_of
 from ..models.bootstrap import BYTES_PER_WEIGHT
-from ..models.formula import Formula
+from ..models.formula.parsing import Formula
 from ..models.model import Model
 from ..names import register
 from ..runtime.placement import Placement, place

@@ -5,11 +5,11 @@ from dataclasses import KW_ONLY, dataclass
 
 import numpy as np
 
-from ..aliases import Labels
+from ..core.aliases import Labels
 from ..data.labels import as_list
 from ..data.trial import Trial
 from ..errors import SpecificationError, check_count, check_number
-from ..models.formula import INTERCEPT, Formula
+from ..models.formula.parsing import INTERCEPT, Formula
 from ..models.model import Model, role_factor
 from ..names import register
 

@@ -4,12 +4,12 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float
 
-from ..aliases import Label, Labels
+from ..core.aliases import Label, Labels
 from ..data.columns import numeric
 from ..data.labels import as_list, distinct, locate
 from ..data.read import find_column
 from ..data.trial import Trial
-from ..errors import DataError, SpecificationError, check_number, listing, show, warn
+from ..errors import DataError, SpecificationError, check_number, show, show_all, warn
 
 
 def _numbers(trial: Trial, column: Label) -> Float[np.ndarray, " subjects"]:
@@ -113,7 +113,7 @@ def unfinished(
     if impute is True:
         return early, [*notes, "everyone who is censored before their planned end is imputed"]
 
-    notes.append(f"the reasons that are imputed are {listing(as_list(impute))}")
+    notes.append(f"the reasons that are imputed are {show_all(as_list(impute))}")
     if (named & event).any():
         notes.append(f"{(named & event).sum():,} subjects with such a reason had the event, which is kept")
     if (censored & ~early).any():

@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from ..aliases import Label
+from ..core.aliases import Label
+from ..core.keywords import guarded
 from ..data.trial import Trial
 from ..errors import SpecificationError, check_number, show
 from ..imputation.imputations import Imputations
@@ -19,8 +20,7 @@ from ..inference.estimates import Estimates
 from ..kernels import survival_curves as kernel
 from ..kernels.arrays import Array
 from ..kernels.risk_sets import Sample, completed, risk_sets
-from ..keywords import guarded
-from ..models.terms import Contrasts, comparisons_of
+from ..models.formula.terms import Contrasts, comparisons_of
 from ..names import register
 from ..results.result import Result
 from ..results.terms import Term

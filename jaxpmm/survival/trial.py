@@ -8,17 +8,18 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float
 
-from ..aliases import Label, Labels
+from ..core.aliases import Label, Labels
+from ..core.keywords import guarded
+from ..data.adam import adtte
 from ..data.filling import Fill
 from ..data.followup import FollowUp, by_subject
+from ..data.layouts.subsets import rows_where
 from ..data.read import Source
 from ..data.selection import Where
-from ..data.subsets import rows_where
 from ..data.trial import Trial
 from ..errors import SpecificationError, check_type
-from ..keywords import guarded
 from ..names import register
-from . import adtte, reading
+from . import reading
 
 KIND = "times to event"
 

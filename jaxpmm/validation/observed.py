@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from ..aliases import Label, Labels
+from ..core.aliases import Label, Labels
 from ..likelihood.comparators import comparator
 from ..likelihood.mixture import mmrm_mixture
 from ..likelihood.mmrm import MMRM as MixedModelResult

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from datetime import datetime
 from pathlib import Path
 
-from ..errors import PmmError, SpecificationError, listing, plain, show
+from ..errors import PmmError, SpecificationError, plain, show, show_all
 from ..files import atomic
 from .comparisons import COMPARISONS, Comparison, Finding
 from .report import PAGE, TABLE, Report, TrialFound, installation
@@ -71,7 +71,7 @@ def find_trials(data: Path | None) -> dict[str, TrialFound]:
     if not any(trial.path or trial.fault for trial in public.values()):
         names = [trial.files[0].name for trial in PUBLIC.values()]
         raise SpecificationError(
-            f"{show(str(folder))} holds none of the public trials: {listing(names, len(names))}. "
+            f"{show(str(folder))} holds none of the public trials: {show_all(names, len(names))}. "
             "Give the folder that holds them, or leave out --data."
         )
     return trials | public

@@ -10,7 +10,7 @@ import pandas as pd
 from ..data import example
 from ..data.read import read_table
 from ..data.trial import Trial
-from ..errors import DataError, listing
+from ..errors import DataError, show_all
 
 SHIPPED = Path(__file__).with_name("data")
 DIGITS = 6  # significant digits of a fingerprint: programs differ in how many they write
@@ -40,12 +40,12 @@ class PublicFile(NamedTuple):
         absent = [column for column in columns if column not in table.columns]
         if absent:
             raise DataError(
-                f"{self.name} lacks the columns {listing(absent)}. The manual's Validation page lists them."
+                f"{self.name} lacks the columns {show_all(absent)}. The manual's Validation page lists them."
             )
         if fingerprint(table[columns]) != self.fingerprint:
             raise DataError(
                 f"{self.name} differs from the data of the outside figures, in its rows or in the values of "
-                f"{listing(columns, len(columns))}. The manual's Validation page says how to make the file."
+                f"{show_all(columns, len(columns))}. The manual's Validation page says how to make the file."
             )
 
 

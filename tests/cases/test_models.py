@@ -5,9 +5,9 @@ import pandas as pd
 import pytest
 
 import jaxpmm as pmm
-from jaxpmm.models.design import build
-from jaxpmm.models.formula import parse
-from jaxpmm.models.matrix import model_matrix
+from jaxpmm.models.formula.matrix import model_matrix
+from jaxpmm.models.formula.parsing import parse
+from jaxpmm.models.normal.design import build
 from tests.support import cases, trials
 
 USUAL = "baseline*visit + arm*visit"

@@ -17,9 +17,10 @@ import pytest
 from matplotlib.colors import to_rgba
 
 import jaxpmm as pmm
-from jaxpmm import errors, fonts
+from jaxpmm import errors
 from jaxpmm.plan import study as running
 from jaxpmm.plan.read import read_plan
+from jaxpmm.plots import fonts
 from tests.support import cases, plans
 from tests.support.cli import run
 

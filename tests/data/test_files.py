@@ -12,8 +12,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import jaxpmm as pmm
-from jaxpmm.data import stream
 from jaxpmm.data.read import column_names, open_table
+from jaxpmm.data.readers import stream
 from tests.support import trials
 
 DATA = trials.frame(12).round(2).assign(id=lambda d: d.id.map("{:05}".format), sex=lambda d: d.sex + "é")

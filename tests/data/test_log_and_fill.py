@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import jaxpmm as pmm
-from jaxpmm.flags import Columns
+from jaxpmm.cli.flags import Columns
 from jaxpmm.plan.data import read_trial
 from tests.support import trials
 

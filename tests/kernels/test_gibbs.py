@@ -5,8 +5,8 @@ import pytest
 
 import jaxpmm as pmm
 from jaxpmm.kernels.gibbs import augment
-from jaxpmm.models import gibbs, reml
-from jaxpmm.models.design import build
+from jaxpmm.models.normal import gibbs, reml
+from jaxpmm.models.normal.design import build
 
 
 def with_gaps(subjects, visits, share):

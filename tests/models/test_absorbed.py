@@ -10,9 +10,9 @@ from hypothesis import strategies as st
 import jaxpmm as pmm
 from jaxpmm.kernels import absorbed_gibbs
 from jaxpmm.kernels import gibbs as general
-from jaxpmm.models import gibbs, levels, reml
-from jaxpmm.models.absorbed import absorb
-from jaxpmm.models.design import build
+from jaxpmm.models.normal import gibbs, levels, reml
+from jaxpmm.models.normal.absorbed import absorb
+from jaxpmm.models.normal.design import build
 
 MEAN = "site + baseline*visit + arm*visit"
 SITES = 14

@@ -14,8 +14,9 @@ from scipy import stats
 import jaxpmm as pmm
 from jaxpmm.kernels import random
 from jaxpmm.kernels.gibbs import Parameters
-from jaxpmm.models import chains, diagnostics, reml
-from jaxpmm.models.design import build
+from jaxpmm.models.normal import reml
+from jaxpmm.models.normal.design import build
+from jaxpmm.models.samplers import chains, diagnostics
 from jaxpmm.runtime.placement import Placement
 from jaxpmm.runtime.seeds import keys
 from tests.support import shared, trials

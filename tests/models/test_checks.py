@@ -6,8 +6,8 @@ import pytest
 import jaxpmm as pmm
 from jaxpmm.likelihood.mixture import LsmeanMixture
 from jaxpmm.likelihood.mmrm import ObservedMmrm
-from jaxpmm.models import reml
-from jaxpmm.models.design import build
+from jaxpmm.models.normal import reml
+from jaxpmm.models.normal.design import build
 from tests.support import trials
 
 DATA = trials.frame(dropout=0).assign(

@@ -3,8 +3,8 @@ import numpy as np
 import pytest
 
 import jaxpmm as pmm
-from jaxpmm.models.formula import parse
-from jaxpmm.models.matrix import model_matrix
+from jaxpmm.models.formula.matrix import model_matrix
+from jaxpmm.models.formula.parsing import parse
 from tests.support import trials
 
 

@@ -8,10 +8,11 @@ from numpyro.infer.util import potential_energy
 from scipy import stats
 
 import jaxpmm as pmm
-from jaxpmm.models import levels, metropolis, posterior, reml
-from jaxpmm.models.design import build
 from jaxpmm.models.model import STRUCTURES
-from jaxpmm.models.proposal import Proposal, at_mode
+from jaxpmm.models.normal import levels, posterior, reml
+from jaxpmm.models.normal.design import build
+from jaxpmm.models.samplers import metropolis
+from jaxpmm.models.samplers.proposal import Proposal, at_mode
 from tests.support import trials
 
 WEEKS = [2, 4, 8]

@@ -6,8 +6,9 @@ from numpyro.infer import MCMC
 from scipy import stats
 
 import jaxpmm as pmm
-from jaxpmm.models import chains, gibbs, reml
-from jaxpmm.models.design import build
+from jaxpmm.models.normal import gibbs, reml
+from jaxpmm.models.normal.design import build
+from jaxpmm.models.samplers import chains
 from tests.support import trials
 
 

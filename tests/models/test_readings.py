@@ -7,8 +7,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import jaxpmm as pmm
-from jaxpmm.models.formula import parse
-from jaxpmm.models.matrix import model_matrix
+from jaxpmm.models.formula.matrix import model_matrix
+from jaxpmm.models.formula.parsing import parse
 from tests.support import trials
 
 DATA = trials.frame().rename(columns={"arm": "trt"})

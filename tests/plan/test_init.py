@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import jaxpmm as pmm
-from jaxpmm import cli
+from jaxpmm.cli import commands as cli
 from jaxpmm.plan.read import read_plan
 from tests.support import adam, cases, shared, trials
 

@@ -17,12 +17,12 @@ from jaxpmm.inference.responder import Responder
 from jaxpmm.report.figures import figures
 from jaxpmm.report.methods import Writer, methods
 from jaxpmm.report.prose import topics
-from jaxpmm.report.prose.references import REFERENCES, Work
-from jaxpmm.report.prose.wording import Passage
 from jaxpmm.report.tipping_words import tipping_paragraphs
 from jaxpmm.results.terms import COMMON
 from jaxpmm.sensitivity.direction import benefit_side
 from jaxpmm.survival.rmst import DIFFERENCE, ObservedRmst
+from jaxpmm.text.literature import REFERENCES, Work
+from jaxpmm.text.phrases import Passage
 
 PLAN = """
 [data]

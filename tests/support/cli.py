@@ -4,7 +4,7 @@ import sys
 import warnings
 from unittest import mock
 
-from jaxpmm import cli
+from jaxpmm.cli import commands as cli
 
 
 def run(*words):

@@ -14,17 +14,17 @@ from ...likelihood.comparators import COMPLETERS, Comparator
 from ...likelihood.imputed import ImputedMmrm
 from ...likelihood.mixture import LsmeanMixture
 from ...likelihood.mmrm import ObservedMmrm
+from ...models.formula.terms import Adjust, analysis_formula
 from ...models.model import as_model
-from ...models.terms import Adjust, analysis_formula
 from ...results.terms import LOG_ODDS_RATIO, RISK_DIFFERENCE, WIN_PROBABILITY
 from ...survival.cox import Cox, ImputedCox, ObservedCox
 from ...survival.logrank import ImputedLogRank, LogRank, ObservedLogRank
 from ...survival.rmst import ImputedRmst, ObservedRmst, Rmst
+from ...text.literature import Work
+from ...text.phrases import joined, remaining, sentence, series
 from .assumptions import AT_RANDOM
 from .models import COVARIATES, model_remarks, normal_model
 from .ran import Ran
-from .references import Work
-from .wording import joined, remaining, sentence, series
 
 WEIGHTS = {
     "subjects": "averaged over the covariates of all subjects",

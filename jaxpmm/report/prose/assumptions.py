@@ -16,9 +16,9 @@ from ...imputation.extent import moved_cells
 from ...imputation.handlings import StrategyLike
 from ...imputation.moves import VaryingDelta, as_deltas
 from ...imputation.strategies import ALMCF, CIR, CR, J2R, LMCF, MAR, RTB, Causal, Strategy
+from ...text.literature import Work
+from ...text.phrases import Passage, counted, joined, series
 from .ran import Ran
-from .references import Work
-from .wording import Passage, counted, joined, series
 
 AT_RANDOM = "missing at random (MAR)"
 NAMES: dict[type, str] = {

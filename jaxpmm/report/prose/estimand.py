@@ -9,10 +9,10 @@ from ...imputation.estimand import HandledEvents, handle
 from ...imputation.handlings import Composite, EventRule, Hypothetical, StrategyLike
 from ...imputation.strategies import Strategy
 from ...plan.step import DirectStep
+from ...text.literature import Work
+from ...text.phrases import Passage, Passages, counted, joined, sentence, series, without_subjects
 from .ran import Ran
-from .references import Work
 from .topics import ENDPOINT, EVENTS, POPULATION, PREPARATION
-from .wording import Passage, Passages, counted, joined, sentence, series, without_subjects
 
 COMPOSITE_VALUES: dict[object, str] = {
     None: "the subject counted as a non-responder and took the worst rank",

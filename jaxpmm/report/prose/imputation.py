@@ -12,13 +12,13 @@ from ...sequential.method import Sequential
 from ...sequential.one_visit.methods import RetrievedDropout, Washout
 from ...survival.method import HazardImputation
 from ...survival.model import Hazards
+from ...text.literature import Work
+from ...text.phrases import Passage, Passages, counted, joined, remaining, sentence, series
 from .assumptions import strategies_passage
 from .models import COVARIATES, model_remarks, normal_model
 from .ran import Ran
-from .references import Work
 from .regressions import one_visit_passages, sequential_passages
 from .topics import ASSUMPTION, FIT, IMPUTATION_METHOD, IMPUTATION_MODEL
-from .wording import Passage, Passages, counted, joined, remaining, sentence, series
 
 NORMAL_METHODS = (Bayes, ApproxBayes, CondMean, BMLMI)
 SAMPLERS = {"NUTS": "the No-U-Turn sampler", "Gibbs": "Gibbs sampling", "Metropolis": "Metropolis-Hastings sampling"}

@@ -1,8 +1,8 @@
 """The multivariate normal model, which both imputes and is the MMRM."""
 
 from ...models.model import STRUCTURES, Model
+from ...text.phrases import joined, remaining, series
 from .ran import Ran
-from .wording import joined, remaining, series
 
 COVARIATES = "covariates: "  # how a note starts its list of them, which `Ran.terms` gives in its own way
 

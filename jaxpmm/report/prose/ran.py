@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from ...aliases import Label, Labels, Notes
+from ...core.aliases import Label, Labels, Notes
 from ...data.labels import as_list, locate
 from ...data.trial import Trial
 from ...data.wording import Labels as DisplayLabels
@@ -10,11 +10,11 @@ from ...data.wording import column_words
 from ...errors import quiet
 from ...imputation.imputations import Imputations
 from ...inference.base import AnyAnalysis
-from ...models.formula import AS_WRITTEN, Factor, Formula
-from ...models.matrix import model_matrix
+from ...models.formula.matrix import model_matrix
+from ...models.formula.parsing import AS_WRITTEN, Factor, Formula
 from ...plan.findings import Findings
 from ...plan.step import Step, TippingStep
-from .wording import series
+from ...text.phrases import series
 
 ROLE_WORDS = {"arm": "treatment", "visit": "visit", "baseline": "baseline value"}
 

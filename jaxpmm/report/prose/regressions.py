@@ -3,19 +3,19 @@
 import re
 from collections.abc import Mapping
 
-from ...aliases import Label
+from ...core.aliases import Label
 from ...data.labels import as_list
-from ...models.terms import analysis_formula
+from ...models.formula.terms import analysis_formula
 from ...plan.step import Imputing
 from ...sequential.donors import Donors
 from ...sequential.method import Sequential
 from ...sequential.one_visit.methods import OneVisitMethod, RetrievedDropout
+from ...text.literature import Work
+from ...text.phrases import Passage, Passages, counted, joined, remaining, series
 from .assumptions import AT_RANDOM
 from .models import COVARIATES
 from .ran import Ran
-from .references import Work
 from .topics import ASSUMPTION, IMPUTATION_METHOD, IMPUTATION_MODEL
-from .wording import Passage, Passages, counted, joined, remaining, series
 
 FAMILIES = {
     "normal": "linear regression",

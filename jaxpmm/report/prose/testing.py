@@ -9,9 +9,9 @@ from ...plan.findings import Findings
 from ...plan.showing import Family, Showing
 from ...results import multiplicity
 from ...results.terms import OUTCOME, WIN_PROBABILITY
+from ...text.literature import Work
+from ...text.phrases import joined, lowered, quoted, remaining, series
 from .ran import Ran
-from .references import Work
-from .wording import joined, lowered, quoted, remaining, series
 
 PROCEDURES = {
     multiplicity.HOLM: f"Holm's step-down procedure ({Work.HOLM})",

@@ -4,9 +4,9 @@ from typing import ClassVar
 
 import numpy as np
 
-from ... import limits
+from ...core import limits
 from ...data.trial import Trial
-from ...errors import DataError, SpecificationError, listing, show, warn
+from ...errors import DataError, SpecificationError, show, show_all, warn
 from ...imputation.imputer import Imputer
 from ...imputation.outcomes import Categorical, Outcome
 from ...kernels.sequential import Regressions
@@ -58,7 +58,7 @@ class Logistic(Family):
         unseen = [level for code, level in enumerate(outcome.categories) if not (layout.y == code).any()]
         if unseen and self.augment != "none" and np.isnan(layout.y).any():
             warn(
-                f"Nobody has {listing(unseen)} as {show(outcome.name)} at any visit, yet the pseudo-observations give "
+                f"Nobody has {show_all(unseen)} as {show(outcome.name)} at any visit, yet the pseudo-observations give "
                 "every level some chance of being imputed. Leave a level out of levels= if it cannot occur."
             )
 
@@ -74,7 +74,7 @@ class Logistic(Family):
                 needed += f" to {self.most_levels}"
             raise DataError(
                 f"family={name_of(type(self))!r} needs an outcome with {needed} levels, and "
-                f"{show(outcome.name)} has {len(levels)}: {listing(levels)}. Recode it, or choose another family."
+                f"{show(outcome.name)} has {len(levels)}: {show_all(levels)}. Recode it, or choose another family."
             )
         no_offset = np.zeros(len(trial.visits))
         return Coding(outcome=outcome, y=outcome.encode(trial), centre=0.0, scale=1.0, offset=no_offset)

@@ -11,10 +11,10 @@ from ...errors import FitError
 from ...kernels.arrays import Array
 from ...kernels.random import as_key
 from ...kernels.sequential import Outcomes, Regressions, redraw_gaps
-from ...models import diagnostics
-from ...progress import steps
+from ...models.samplers import diagnostics
 from ...runtime.compiling import compiled
 from ...runtime.placement import fetch, place
+from ...runtime.progress import steps
 from ...runtime.seeds import keys
 from ..donors import DonorAssignment
 from ..family import Filled

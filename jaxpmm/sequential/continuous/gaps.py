@@ -8,17 +8,17 @@ import numpy as np
 
 from ...errors import FitError
 from ...imputation.assignment import assign
-from ...imputation.joint_arrays import build_imputer
-from ...imputation.joint_imputer import JointImputer
 from ...imputation.methods import Bayes
 from ...imputation.moves import STAGES
+from ...imputation.normal.arrays import build_imputer
+from ...imputation.normal.imputer import JointImputer
 from ...kernels.arrays import Array
 from ...kernels.gibbs import Parameters
 from ...kernels.linalg import take
-from ...models.design import build
+from ...models.formula.terms import AdjustedModel
 from ...models.model import STRUCTURES, Model
-from ...models.reml import check_estimable
-from ...models.terms import AdjustedModel
+from ...models.normal.design import build
+from ...models.normal.reml import check_estimable
 from ...runtime.compiling import compiled
 from ...runtime.padding import pad
 from ...runtime.placement import fetch, place

@@ -8,8 +8,8 @@ from typing import ClassVar, NamedTuple, NoReturn, Self, cast
 
 import numpy as np
 
-from ... import limits
-from ...aliases import Label
+from ...core import limits
+from ...core.aliases import Label
 from ...data.labels import as_list, position
 from ...data.trial import Trial
 from ...errors import DataError, SpecificationError, check_choice, check_count, check_flag, show

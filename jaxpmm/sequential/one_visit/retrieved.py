@@ -13,7 +13,7 @@ from ...errors import FitError, SpecificationError, show
 from ...imputation.assignment import StrategyLike
 from ...imputation.estimand import handle
 from ...imputation.handlings import EventRule, Hypothetical
-from ...models.design import orthonormal
+from ...models.normal.design import orthonormal
 from ..continuous.families import FEWEST_DF
 from ..donors import Donors
 from ..layout import Layout, Task

@@ -12,7 +12,7 @@ from jaxtyping import Bool
 
 from ...errors import show
 from ...imputation.assignment import count_of_subjects
-from ...models.gaps import reached
+from ...models.normal.gaps import reached
 from ..donors import Donors
 from ..layout import Layout, Task
 

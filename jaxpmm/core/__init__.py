@@ -1,0 +1,1 @@
+"""Type aliases, argument checks and size limits that every layer uses."""

@@ -1,0 +1,1 @@
+"""Readers of CDISC ADaM data sets."""

@@ -1,0 +1,1 @@
+"""Formulas: their syntax, their variables, and the model matrices that they make."""

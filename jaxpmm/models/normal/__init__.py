@@ -1,0 +1,1 @@
+"""The multivariate normal model: its design arrays, likelihood and posterior."""

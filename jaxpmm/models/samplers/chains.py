@@ -1,0 +1,253 @@
+"""Running any Gibbs sweep on thousands of short chains.
+
+A few parent chains warm up from the REML estimate and show how fast the sampler forgets. Each then hands its state to a
+family of short chains, which so start in the posterior and need no warm-up of their own. The layout depends on M and
+the trial, and never on the device.
+"""
+
+import math
+from typing import NamedTuple, Protocol
+
+import jax
+import numpy as np
+from jaxtyping import Float, UInt32
+
+from ...kernels.arrays import Array, namespace
+from ...kernels.gibbs import Parameters
+from ...kernels.random import Bits, following
+from ...runtime.compiling import compiled
+from ...runtime.padding import BATCH_GROWTH, bucket, window
+from ...runtime.placement import place
+from ...runtime.resident import can_hold, take_rows
+from ...runtime.seeds import keys
+from ..normal.design import Design
+from ..normal.reml import LikelihoodFit
+
+BLOCK = 4  # draws of each chain that the host takes at a time
+SHORTEST = 3  # draws of a chain
+CPU_CHUNK = 256  # chains in one compiled call on a CPU
+MOST_RESIDENT_PARTS = 64  # arrays of draws that one compiled call joins on the device
+
+FAMILIES = 64
+MOST_FAMILIES = 4096
+DRAWS_PER_FAMILY = 64  # there are more families only while each still gives this many
+LEAST_PER_FAMILY = 32  # draws, for the diagnostics
+VAST = 500_000  # outcomes
+FAMILIES_IF_VAST = FAMILIES // 4
+
+# The warm-up ends when the start's weight, which is the autocorrelation to the power of its length, is below this.
+START_WEIGHT = 0.005
+LONGEST_ROUND = 16  # draws at one thinning
+LEAST_PAIRS = 180  # of successive draws, from which a round shorter than that may judge the autocorrelation
+MOST_MEASURED = 256  # parents
+
+# The most autocorrelation that thinning leaves at lag one. A third makes ESS half the draws. Families of fewer than
+# DRAWS_PER_FAMILY get less, since R-hat would otherwise look poor by chance.
+AUTOCORRELATION = 1 / 3
+SHORT_AUTOCORRELATION = 0.25
+AIM = 0.8  # thinning aims at this share of that limit, so that the next check is likely to pass
+MOST_TRUSTED = 0.9  # a higher estimate of the autocorrelation would ask for thinning without bound
+MOST_THINNING = 64
+MOST_KINSHIP = 0.2  # what a common parent may add to the variance of a mean, where independent draws give 1
+
+
+class Sweeping(Protocol):
+    """The arrays of a posterior, as a pytree, and its Gibbs sweep."""
+
+    @property
+    def floats_per_chain(self) -> int:
+        """An estimate of one chain's working memory."""
+
+    def sweep(self, bits: Bits, state: Parameters) -> Parameters:
+        """The next state of each chain, which depends on that chain's key and state alone."""
+
+
+class WarmUp(NamedTuple):
+    """What the parents showed."""
+
+    sweeps: int
+    thin: int
+    autocorrelation: float  # the largest between thinned draws, less one standard error
+    settled: bool  # False if the most thinning left the autocorrelation over its limit
+
+
+class Run(NamedTuple):
+    """At least M draws. They go through the families in turn, so the first M are spread evenly among them."""
+
+    draws: list[list[Parameters]]  # by draw and then by chunk of chains; the last chunk is padded
+    families: int
+    chains: int
+    warm_up: WarmUp
+
+    def describe(self) -> str:
+        """The layout in words, for a result's notes."""
+        parents = f" from {self.families:,} parents" if self.chains > self.families else ""
+        thinning = f" thinned by {self.warm_up.thin}" if self.warm_up.thin > 1 else ""
+        return f"Gibbs sampler, {self.chains:,} chains{parents}{thinning}, {self.warm_up.sweeps:,} sweeps of warm-up"
+
+
+@compiled
+def advance(
+    data: Sweeping, bits: UInt32[jax.Array, "chains 2"], state: Parameters
+) -> tuple[UInt32[jax.Array, "chains 2"], Parameters]:
+    """Each chain's key and parameters after one more sweep."""
+    return following(bits), data.sweep(bits, state)
+
+
+def by_family(draws: list[list[Parameters]], chains: int, families: int) -> Parameters:
+    """The draws of a run in one piece, as draws by families."""
+
+    def joined(*leaves: Array) -> Array:
+        shape = leaves[0].shape[1:]
+        padded = namespace(leaves[0]).concatenate(leaves).reshape(len(draws), -1, *shape)
+        return padded[:, :chains].reshape(-1, families, *shape)
+
+    return jax.tree.map(joined, *(chunk for draw in draws for chunk in draw))
+
+
+def default_families(m: int, outcomes: int) -> int:
+    """More families for more draws; fewer for a vast trial, where each parent's warm-up is slow."""
+    full_families = m // DRAWS_PER_FAMILY
+    power_of_two = 2 ** full_families.bit_length() // 2  # the largest that is not above it
+    fewest = FAMILIES if outcomes < VAST else FAMILIES_IF_VAST
+    return int(np.clip(power_of_two, fewest, MOST_FAMILIES))
+
+
+def family_layout(draws: int, autocorrelation: float) -> tuple[int, int]:
+    """The number of chains in a family that must give this many draws, and their length: the least that kinship allows.
+
+    Draws s and t of two chains with one parent have correlation r^(s + t). With c chains of n draws, that adds at most
+    (c - 1) (r / (1 - r))^2 / n to the variance of their mean, where independent draws give 1.
+    """
+    r = float(np.clip(autocorrelation, 0, MOST_TRUSTED))
+    length = SHORTEST
+    while True:
+        chains = math.ceil(draws / length)
+        if (chains - 1) * (r / (1 - r)) ** 2 / length <= MOST_KINSHIP:
+            return chains, length
+        length += 1
+
+
+def sample(data: Sweeping, estimate: LikelihoodFit, m: int, chains: int | None, seed: int) -> Run:
+    """At least m draws. If `chains` is given, each of that many warms up by itself and is a family of one."""
+    where = place()
+    families = chains or default_families(m, estimate.design.y.size)
+    per_family = max(math.ceil(m / families), LEAST_PER_FAMILY)
+    # On a CPU the parents' chunks are as large as their families', so that one program serves both.
+    cpu_chunk = min(bucket(chains or families * BATCH_GROWTH), CPU_CHUNK)
+    on_devices = where.share(data)
+    parents = _Chains(on_devices, keys(seed, "posterior", families), estimate.parameters, cpu_chunk)
+    limit = AUTOCORRELATION if per_family >= DRAWS_PER_FAMILY else SHORT_AUTOCORRELATION
+    warm_up, last = _warm_up(parents, estimate.design, limit)
+
+    siblings, length = family_layout(per_family, warm_up.autocorrelation) if chains is None else (1, per_family)
+    count = families * siblings
+    starts = take_rows.function(last, np.arange(count) % families)
+    children = _Chains(on_devices, keys(seed, "posterior", families + count)[families:], starts, cpu_chunk)
+    floats = length * sum(leaf.size for leaf in starts)
+    if can_hold(where, floats) and length * len(children.states) <= MOST_RESIDENT_PARTS:
+        draws = children.draw_on_device(length, warm_up.thin)
+    else:
+        draws = children.draw(length, warm_up.thin, "Posterior")
+    return Run(draws=draws, families=families, chains=count, warm_up=warm_up)
+
+
+class _Chains:
+    """Chains that carry on from where they stopped. They are run in chunks that fit a device's memory."""
+
+    def __init__(self, data: Sweeping, bits: np.ndarray, starts: Parameters, cpu_chunk: int) -> None:
+        where = place()
+        self.data = data
+        self.count = len(bits)
+        most = cpu_chunk if where.on_cpu else bucket(self.count)
+        self.chunk_size = where.chunk(data.floats_per_chain, most=math.ceil(most / len(where.devices)))
+        firsts = range(0, self.count, self.chunk_size)
+        self.states: list[tuple[Array, Parameters]] = where.split(
+            [window((bits, starts), first, self.chunk_size) for first in firsts]
+        )
+        # With no more threads than chunks, a chunk's block never starts before its last one has.
+        self.where = where.at_most(len(self.states) if self.chunk_size > 1 else 1)
+
+    def draw(self, length: int, thin: int, label: str) -> list[list[Parameters]]:
+        """The next draws of every chain on the host, by draw and chunk. `label` heads the progress bar."""
+        chunks = len(self.states)
+        per_block = BLOCK * self.chunk_size
+
+        def next_block(draws_before: int) -> list[Parameters]:
+            block, chunk = divmod(draws_before // per_block, chunks)
+            return self._next(chunk, min(BLOCK, length - block * BLOCK), thin)
+
+        by_chunk: list[list[Parameters]] = [[] for _ in self.states]
+        total = math.ceil(length / BLOCK) * chunks * per_block
+        for draws_before, drawn in self.where.results(next_block, total, per_block, label):
+            by_chunk[draws_before // per_block % chunks] += drawn
+        return [list(draw) for draw in zip(*by_chunk)]
+
+    def draw_on_device(self, length: int, thin: int) -> list[list[Parameters]]:
+        """The same draws, left on the device."""
+        by_chunk = [self._next(chunk, length, thin) for chunk in range(len(self.states))]
+        return [list(draw) for draw in zip(*by_chunk)]
+
+    def _next(self, chunk: int, length: int, thin: int) -> list[Parameters]:
+        """One chunk's next draws. The host counts the sweeps, so it never waits to learn whether a loop is over."""
+        bits, state = self.states[chunk]
+        drawn = []
+        with self.where.active():
+            for _ in range(length):
+                for _ in range(thin):
+                    bits, state = advance(self.data, bits, state)
+                drawn.append(state)
+        self.states[chunk] = (bits, state)
+        return drawn
+
+
+def _warm_up(parents: _Chains, design: Design, limit: float) -> tuple[WarmUp, Parameters]:
+    """Run until the start is forgotten, with ever more thinning until the autocorrelation is within the limit.
+
+    Returns what was found, and the parents' last state.
+    """
+    sweeps = 0
+    thin = 1
+    this_round: list[np.ndarray] = []
+    while True:
+        block = by_family(parents.draw(BLOCK, thin, "Warming up"), parents.count, parents.count)
+        sweeps += BLOCK * thin
+        this_round.extend(_measured(design, block))
+        length = len(this_round)
+        pairs = (length - 1) * (len(this_round[0]) - 1)
+        if pairs < LEAST_PAIRS and length < LONGEST_ROUND:
+            continue
+        # The largest of many estimates errs upward, which is the warm-up's margin. Thinning would pay for that error
+        # at every draw, so it goes by two standard errors less.
+        largest = _autocorrelation(np.array(this_round))
+        error = 1 / math.sqrt(pairs)
+        likely = largest - 2 * error
+        forgotten = abs(largest) ** length <= START_WEIGHT
+        if likely > limit and thin < MOST_THINNING:
+            if length > BLOCK:  # one block is too little to go by
+                # Thinning k times as much takes the autocorrelation to about its k-th power.
+                needed = thin * math.log(AIM * limit) / math.log(min(likely, MOST_TRUSTED))
+                thin = min(math.ceil(needed), MOST_THINNING)
+                this_round = []
+        elif forgotten or length >= LONGEST_ROUND:
+            found = WarmUp(sweeps=sweeps, thin=thin, autocorrelation=largest - error, settled=likely <= limit)
+            return found, jax.tree.map(lambda leaf: leaf[-1], block)
+
+
+def _measured(design: Design, block: Parameters) -> Float[np.ndarray, "draws chains parameters"]:
+    """The formula's coefficients, and the elements of U, whose variances are finite where a covariance's may not be."""
+    coef = np.asarray(design.coefficients(block.coef[:, :MOST_MEASURED]))
+    rows, columns = np.tril_indices(block.root.shape[-1])
+    roots = np.asarray(block.root)[:, :MOST_MEASURED, :, rows, columns]
+    return np.concatenate([coef, roots.reshape(*coef.shape[:2], -1)], 2)
+
+
+def _autocorrelation(draws: Float[np.ndarray, "draws chains parameters"]) -> float:
+    """The largest correlation, over the chains, between one draw and the next.
+
+    Each draw is taken about the mean of all chains at that time, so chains that disagree raise it.
+    """
+    centred = draws - draws.mean(1, keepdims=True)
+    squares = np.sum(centred**2, 1)
+    products = np.sum(centred[1:] * centred[:-1], (0, 1))
+    return float(np.max(products / np.sqrt(squares[1:].sum(0) * squares[:-1].sum(0))))

@@ -1,0 +1,1 @@
+"""Text for people: notes, methods prose, citations and printed tables."""
