@@ -1,13 +1,19 @@
-"""Record what a release promises: python -m tests.promises calls|numbers"""
+"""Record what a release promises: python -m tests.promises calls | files | manual | numbers [PART ...]
+
+Where parts of the workload are named, the other parts keep the numbers that they have.
+"""
 
 import json
 import sys
 from pathlib import Path
 
 import jaxpmm as pmm
-from tests.promises import surface, workload
+from tests.promises import manuals, surface, workload
+from tests.storage import kept
 
 HERE = Path(__file__).parent
+CLONE = Path(pmm.__file__).parents[1]  # of the release that is recorded
+PARTS = {part.__name__: part for part in workload.PARTS}
 
 
 def write(path, sections):
@@ -22,10 +28,16 @@ def write(path, sections):
     path.write_text("{\n" + ",\n".join(parts) + "\n}\n")
 
 
-if sys.argv[1:] == ["calls"]:
-    write(HERE / f"calls-{pmm.__version__}.json", surface.describe())
-elif sys.argv[1:] == ["numbers"]:
-    found = {part.__name__: {name: workload.numbers(table) for name, table in part()} for part in workload.PARTS}
-    write(HERE / "numbers.json", {"version": pmm.__version__, **found})
-else:
-    sys.exit(__doc__)
+match sys.argv[1:]:
+    case ["calls"]:
+        write(HERE / f"calls-{pmm.__version__}.json", surface.describe())
+    case ["manual"]:
+        manuals.record(CLONE, pmm.__version__)
+    case ["files"]:
+        kept.record(CLONE / "examples")
+    case ["numbers", *names] if set(names) <= set(PARTS):
+        found = {part: {name: workload.numbers(table) for name, table in PARTS[part]()} for part in names or PARTS}
+        before = json.loads((HERE / "numbers.json").read_text()) if names else {}
+        write(HERE / "numbers.json", {**before, "version": pmm.__version__, **found})
+    case _:
+        sys.exit(__doc__)

@@ -1,13 +1,15 @@
 """Released calls keep working, and a version keeps its seeds' numbers."""
 
 import json
+import re
 from pathlib import Path
 
 import numpy as np
 import pytest
 
 import jaxpmm as pmm
-from tests.promises import surface, workload
+from jaxpmm.errors import collected
+from tests.promises import manuals, surface, workload
 from tests.support import trials
 
 HERE = Path(__file__).parent
@@ -79,7 +81,11 @@ def test_released_flags_hold(release):
 
 
 @trials.SKIPS_DROPOUTS
-@pytest.mark.parametrize("part", workload.PARTS, ids=lambda part: part.__name__)
+@pytest.mark.parametrize(
+    "part",
+    [*workload.QUICK, *(pytest.param(part, marks=pytest.mark.slow) for part in workload.SLOW)],
+    ids=lambda part: part.__name__,
+)
 def test_a_version_keeps_its_numbers(part):
     recorded = json.loads((HERE / "numbers.json").read_text())
     assert recorded["version"] == pmm.__version__, "Record a new version's with: python -m tests.promises numbers"
@@ -89,3 +95,20 @@ def test_a_version_keeps_its_numbers(part):
         for column, values in columns.items():
             ours, wanted = np.array(found[name][column], float), np.array(values, float)
             np.testing.assert_allclose(ours, wanted, rtol=2e-5, atol=1e-7, err_msg=f"{name}: {column}")
+
+
+def test_every_release_has_its_snippets():
+    assert sorted(f"calls-{folder.name}" for folder in manuals.FOLDER.iterdir()) == sorted(
+        path.stem for path in HERE.glob("calls-*.json")
+    )
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "path", sorted(manuals.FOLDER.glob("*/*.txt")), ids=lambda path: f"{path.parent.name}-{path.stem}"
+)
+def test_a_released_snippet_runs(path, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    with collected():  # a later release may warn of more
+        exec(compile(path.read_text(), path.name, "exec"), {"__name__": "__main__"})
+    assert not re.search(r"\bnan\b", capsys.readouterr().out, re.IGNORECASE)

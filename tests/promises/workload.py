@@ -8,7 +8,7 @@ import pandas as pd
 
 import jaxpmm as pmm
 from jaxpmm import Delta
-from tests.support import adam, trials
+from tests.support import adam, counts, survival, trials
 
 MODEL, ADJUST = "sex + base*week + arm*week", "base + sex"
 
@@ -108,7 +108,78 @@ def studies():
     yield "plan's tipping points", pd.DataFrame([p.delta for found in study.tipping.values() for p in found.points])
 
 
-PARTS = [normal_model, resampling, sequential, categories, likelihood, sensitivity, studies]
+def estimands():
+    trial = trials.with_events()
+    draws = pmm.fit(trial, MODEL, trials.ESTIMAND, pmm.Bayes(200), seed=5)
+    imputed = pmm.impute(draws)
+    yield "handlings", pmm.ancova(imputed, ADJUST)
+    yield "deltas", pmm.ancova(imputed, ADJUST, [Delta(1, arm="B"), Delta(2, reason="Rescue")], visit=12)
+    yield "compare", pmm.compare(draws, ["MAR", "CIR", "ALMCF"])
+    yield "tipping", pmm.surface(imputed, Delta(1, arm="B")).tipping_point([1])
+    yield "on treatment", pmm.analyze(trial, "MAR", method=pmm.Bayes(200), after_event=False, seed=5, visit=12)
+    ordered = pmm.Estimand(trials.ESTIMAND | {"Death": pmm.Composite("worst")}, order=["Stopped"])
+    yield "order", pmm.analyze(trial, ordered, method=pmm.CondMean(), visit=12)
+    yield "observed", pmm.mmrm(trial, estimand=trials.ESTIMAND | {"Stopped": "MAR"}, visit=12)
+
+
+def stratified():
+    estimand = {"Stopped": "J2R", "Rescue": pmm.Composite(), "Death": pmm.Composite()}
+    imputed = pmm.impute(pmm.fit(trials.with_events(), MODEL, estimand, pmm.Bayes(200), seed=6))
+    yield "cmh", pmm.cmh(imputed, "sex", at_most=16, visit=12)
+    yield "cmh, shifted", pmm.cmh(imputed, "sex", Delta(2, arm="B"), at_most=-20, of="percent change", visit=12)
+    yield "ranks", pmm.ranks(imputed, visit=12)
+    yield "ranks, shifted", pmm.ranks(imputed, "sex", Delta(2, arm="B"), visit=12)
+
+
+def one_visit():
+    trial = trials.with_events()
+    methods = {
+        "washout": pmm.Washout(100),
+        "retrieved": pmm.RetrievedDropout(100),
+        "falling back": pmm.RetrievedDropout(100, True, groups=["arm", "pooled", "washout"], min_donors=20),
+    }
+    for name, method in methods.items():
+        yield name, pmm.analyze(trial, method=method, adjust=ADJUST, delta=Delta(1, arm="B"), seed=7, visit=12)
+
+
+def imputed_mmrm():
+    imputed = pmm.impute(pmm.fit(trials.messy(), MODEL, "J2R", pmm.Bayes(20), seed=8))
+    yield "unstructured", pmm.mmrm(imputed, MODEL, delta=Delta(1, arm="B"))
+    yield "average", pmm.mmrm(imputed, pmm.Model("base + arm*week", "ar1"), visit=pmm.Average([8, 12]))
+    yield "subgroups", pmm.ancova(pmm.impute(pmm.fit(trials.messy(), "base*week + sex*arm*week", seed=8)), by="sex")
+
+
+def observed_follow_up():
+    """Counts and times to event, where no random number is drawn."""
+    for information in ("expected", "observed"):
+        yield information, pmm.negative_binomial(counts.trial(), "x", information=information)
+    yield "on treatment", pmm.negative_binomial(counts.in_periods(), "x", after_event=False)
+    times = survival.trial(survival.table())
+    yield "cox", pmm.cox(times, "x", strata="site")
+    yield "logrank", pmm.logrank(times, "site")
+    yield "rmst", pmm.rmst(times, tau=8)
+    yield "curves", pmm.kaplan_meier(times, times=[4, 8])
+
+
+def seeded_follow_up():
+    """Counts and times to event, fitted from a seed."""
+    times = survival.trial(survival.table())
+    for method in (pmm.Bayes(200), pmm.ApproxBayes(50), pmm.BMLMI(50)):
+        name = type(method).__name__
+        imputed = pmm.impute(pmm.fit(counts.trial(), "arm + x", {"AE": "J2R"}, method, seed=9))
+        yield f"counts, {name}", pmm.negative_binomial(imputed, "x", Delta(0.5, arm="L"))
+        imputed = pmm.impute(pmm.fit(times, pmm.Hazards("arm + x", strata="site"), "J2R", method, seed=9))
+        yield f"times, {name}", pmm.cox(imputed, "x", Delta(0.5, arm="b"), strata="site")
+    yield "periods", pmm.analyze(counts.in_periods(), "CR", adjust="x", method=pmm.Bayes(200), seed=9)
+    imputed = pmm.impute(pmm.fit(times, pmm.Hazards("arm + x", pieces=3), "J2R", pmm.Bayes(200), seed=9))
+    yield "logrank", pmm.logrank(imputed, "site")
+    yield "rmst", pmm.rmst(imputed, tau=8)
+    yield "curves", pmm.kaplan_meier(imputed, times=[4, 8])
+
+
+QUICK = [normal_model, resampling, sequential, categories, likelihood, sensitivity, studies]
+SLOW = [estimands, stratified, one_visit, imputed_mmrm, observed_follow_up, seeded_follow_up]
+PARTS = QUICK + SLOW
 
 
 def numbers(found):

@@ -48,7 +48,7 @@ def test_draws_of_version_2_give_the_numbers_that_they_gave(name, analysis):
 def test_damaged_and_newer_files_are_refused(tmp_path):
     (tmp_path / "cut.npz").write_bytes((RELEASED / "bayes-1.npz").read_bytes()[:-900])
     np.savez(tmp_path / "pickle.npz", header=np.array([print]))
-    (tmp_path / "new.json").write_text(json.dumps({"format": "jaxpmm-result", "version": 2}))
+    (tmp_path / "new.json").write_text(json.dumps({"format": "jaxpmm-result", "version": 99}))
     for name, message in [
         ("cut.npz", "damaged"),
         ("pickle.npz", "allow_pickle"),

@@ -27,6 +27,14 @@ def trial(data=None, **options):
     return pmm.Counts.from_table(table() if data is None else data, **ROLES | {"reason": "why"} | options)
 
 
+def in_periods():
+    """Those who left with an adverse event are followed off treatment for half of the time that remains."""
+    data = table()
+    left = data[data.why == "AE"]
+    periods = pd.concat([data.assign(on="Y"), left.assign(on="N", t=(1 - left.t) / 2, y=left.id % 3)])
+    return pmm.Counts.from_periods(periods, **ROLES, reason="why", on_treatment="on")
+
+
 def columns(data):
     """Those of the formula "arm + x"."""
     return np.column_stack([np.ones(len(data)), data.arm == "H", data.arm == "L", data.x])

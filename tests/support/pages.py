@@ -214,10 +214,12 @@ def extending(run):
     assert run.shown(pmm.Grid)[0].estimate[1] == pytest.approx(difference)
     mar, j2r = (pmm.ancova(pmm.impute(run["draws"], name)).contrast().estimate for name in ("MAR", "J2R"))
     assert run["halfway"].contrast().estimate == pytest.approx((mar + j2r) / 2)
+    assert_estimate(run["unstratified"].contrast(), by_hand.estimate("J2R"))
 
 
 @check("estimands.md")
 def estimands(run):
+    assert run["listing"].query("source == 'composite'").subject.tolist() == run["subjects"][:2].tolist()
     data, subjects = run["data"], run["subjects"]
     rescued = data.subject.isin(subjects[::7]) & (data.week >= 6)
     dead = data.subject.isin(subjects[:2]) & (data.week == 8)

@@ -1,6 +1,7 @@
 """The package's source files and public names, for the tests that read the source."""
 
 import ast
+import functools
 import inspect
 from pathlib import Path
 
@@ -47,6 +48,6 @@ def public_methods():
     for value in exports().values():
         if inspect.isclass(value):
             for name, method in inspect.getmembers(value, inspect.isroutine):
-                if is_ours(method) and not name.startswith("_"):
+                if is_ours(method) and not name.startswith("_") and not isinstance(method, functools.cached_property):
                     found[method.__qualname__] = method
     return found

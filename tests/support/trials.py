@@ -46,6 +46,20 @@ def messy(**options):
     return trial(data, events=events, reason=None, **options)
 
 
+ESTIMAND = {"Stopped": "J2R", "Rescue": pmm.Hypothetical(), "Death": pmm.Composite("baseline")}
+
+
+IDS = np.arange(160) + 101
+KINDS = [("Stopped", IDS[::3], 20), ("Rescue", IDS[::11], 40), ("Death", IDS[4:8], 70)]
+EVENTS = pd.concat([pd.DataFrame({"id": who, "day": day, "reason": reason}) for reason, who, day in KINDS])
+
+
+def with_events():
+    """Three kinds of dated event, which overlap, with outcomes seen after them."""
+    data = frame(160, gaps=0.04, seed=2).assign(day=lambda rows: 7 * rows.week)
+    return trial(data, events=EVENTS, day="day", reason=None, better="lower")
+
+
 def completed(imputed, delta=None):
     """The completed outcomes as imputations by subjects by visits."""
     values = imputed.to_frame(delta)[imputed.trial.roles.outcome]

@@ -1,0 +1,103 @@
+"""What each release stored opens whole, and gives the numbers, notes and warnings that it gave."""
+
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import jaxpmm as pmm
+from jaxpmm.errors import collected
+from tests.storage import kept
+
+DRAWS = sorted(kept.RELEASED.glob("*/*.npz"))
+RESULTS = sorted(kept.RELEASED.glob("*/*.*.json"))
+PLANS = sorted(kept.RELEASED.glob("*/plans/*.toml"))
+STUDIES = [plan.with_suffix(".json") for plan in PLANS]
+
+
+def name_of(path):
+    return f"{path.relative_to(kept.RELEASED).parts[0]}-{path.stem}"
+
+
+def read(path):
+    return json.loads(path.read_text())
+
+
+def as_far_as(stored, found):
+    """`found` without the keys that have been added since."""
+    if isinstance(stored, dict) and isinstance(found, dict):
+        return {key: as_far_as(stored[key], found[key]) for key in stored if key in found}
+    if isinstance(stored, list) and isinstance(found, list) and len(stored) == len(found):
+        return [as_far_as(*pair) for pair in zip(stored, found)]
+    return found
+
+
+def words(result):
+    return result.title, [(heading, note) for heading, note in result.notes.items() if heading != "Run"]
+
+
+def assert_same(found, wanted, rtol):
+    pd.testing.assert_frame_equal(found.table, wanted.table, rtol=rtol, atol=1e-7)
+    assert words(found) == words(wanted)
+
+
+def test_every_case_has_its_files():
+    assert {path.stem for path in DRAWS} == set(kept.CASES)
+    assert {path.stem for path in RESULTS} == {
+        f"{name}.{label}" for name, case in kept.CASES.items() for label in case.analyses
+    }
+    assert PLANS
+
+
+@pytest.mark.parametrize("path", DRAWS, ids=name_of)
+def test_draws_open_whole(path):
+    stored = read(path.with_suffix(".json"))["draws"]
+    stored["method"] = stored["method"].get("asked", stored["method"])  # which 0.2.0 wrapped, for counts and times
+    assert as_far_as(stored, kept.contents(pmm.load(path))) == stored
+
+
+@pytest.mark.parametrize("path", [*RESULTS, *STUDIES], ids=name_of)
+def test_results_open_whole(path, tmp_path):
+    opened, stored = pmm.load(path), read(path)
+    if isinstance(opened, dict):
+        assert list(opened) == list(stored["results"])
+    pairs = zip(opened.values(), stored["results"].values()) if isinstance(opened, dict) else [(opened, stored)]
+    for result, content in pairs:
+        result.write(tmp_path / "again.json", overwrite=True)
+        content.pop("version", None)
+        assert as_far_as(content, read(tmp_path / "again.json")) == content
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("path", RESULTS, ids=name_of)
+def test_draws_give_what_they_gave(path):
+    name, label = path.stem.split(".")
+    draws = pmm.load(path.with_name(f"{name}.npz"))
+    with collected() as warnings:
+        found = kept.CASES[name].analyses[label](draws)
+    assert_same(found, pmm.load(path), rtol=1e-6)
+    assert warnings == read(path.with_name(f"{name}.json"))["warnings"][label]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("path", PLANS, ids=name_of)
+def test_an_example_plan_gives_what_it_gave(path):
+    with collected():
+        study = pmm.run_plan(path)
+    wanted, stored = pmm.load(path.with_suffix(".json")), read(path.with_suffix(".json"))
+    found = study.results | study.multiplicity
+    assert (list(found), list(study.tipping)) == (list(wanted), list(stored["tipping"]))
+    assert study.warnings == stored["warnings"]
+
+    # A later version may fit counts and times to event with other random numbers. workload.py holds this version's.
+    may_move = isinstance(study.plan.trial, pmm.Counts | pmm.TimeToEvent) and pmm.__version__ != path.parents[1].name
+    for name, result in found.items():
+        if may_move and name in study.imputations:
+            ours, theirs = result.table, wanted[name].table
+            pd.testing.assert_frame_equal(ours.select_dtypes(exclude=float), theirs.select_dtypes(exclude=float))
+            assert (abs(ours.estimate - theirs.estimate) <= 4 * np.hypot(ours.mc_estimate, theirs.mc_estimate)).all()
+        else:
+            assert_same(result, wanted[name], rtol=2e-5)
+    for name, points in {} if may_move else stored["tipping"].items():
+        assert [point.message for point in study.tipping[name].points] == [point["message"] for point in points]
