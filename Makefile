@@ -1,9 +1,12 @@
 PYTHON ?= python3
 BIN = .venv/bin
 LOWEST ?= .venv-lowest
+NEWEST ?= .venv-newest
+NEWEST_PYTHON ?= $(shell $(PYTHON) tools/newest_python.py)
 GPU_COMPILER ?= .gpu/compiler
 
-.PHONY: demo docs notebooks picture test test-all test-outside test-lowest lint setup setup-lowest validation benchmarks calibration gpu-check
+.PHONY: demo docs notebooks picture test test-slow test-all test-lowest test-newest lint setup setup-lowest setup-newest \
+	validation benchmarks calibration gpu-check
 
 demo: setup
 	$(BIN)/jaxpmm demo
@@ -19,9 +22,13 @@ QUICK_TESTS = $(PYTEST) -m "not slow"
 test: setup
 	$(QUICK_TESTS)
 
-# The comparisons with outside results that `test` leaves out.
-test-outside: setup
-	$(PYTEST) -m slow -k outside_results tests/validation
+# All that `test` leaves out, except the long simulation studies.
+test-slow: setup
+	$(PYTEST) -m "slow and not study"
+
+test-newest: BIN = $(NEWEST)/bin
+test-newest: setup-newest
+	$(QUICK_TESTS)
 
 test-lowest: BIN = $(LOWEST)/bin
 test-lowest: setup-lowest
@@ -84,3 +91,8 @@ setup-lowest:
 	$(PYTHON) -m venv "$(LOWEST)"
 	$(PYTHON) tools/lowest_versions.py > "$(LOWEST)/pins.txt"
 	"$(LOWEST)/bin/pip" install --quiet --requirement "$(LOWEST)/pins.txt" --editable .
+
+# Another, with the newest Python on this machine and the newest requirements that it can install.
+setup-newest:
+	$(NEWEST_PYTHON) -m venv "$(NEWEST)"
+	"$(NEWEST)/bin/pip" install --quiet --upgrade --upgrade-strategy eager --editable ".[test]"

@@ -31,7 +31,7 @@ SLOW = set(Path(__file__).with_name("slow.txt").read_text().splitlines())
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
     for item in items:
-        if item.nodeid in SLOW or item.nodeid.partition("[")[0] in SLOW:
+        if item.nodeid in SLOW or item.nodeid.partition("[")[0] in SLOW or item.get_closest_marker("study"):
             item.add_marker(pytest.mark.slow)
 
 

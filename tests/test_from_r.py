@@ -46,6 +46,12 @@ stopifnot(grepl("PmmWarning", try(pmm$ancova(imputed, adjust = "baseline + sex")
 """
 
 
+def reticulate_imports_imp():
+    """Python 3.12 removed that module, with which older releases of reticulate start."""
+    code = 'writeLines(readLines(system.file("config/config.py", package = "reticulate")))'
+    return "import imp" in subprocess.run(["Rscript", "-e", code], capture_output=True, text=True).stdout.splitlines()
+
+
 def assert_saved(name, wanted):
     found = pd.read_csv(f"{name}.csv")
     columns = ["estimate", "se", "df", "p"]
@@ -54,6 +60,8 @@ def assert_saved(name, wanted):
 
 def test_the_page_gives_the_numbers_of_python(example, example_draws, tmp_path, monkeypatch):
     need_r("reticulate")
+    if sys.version_info >= (3, 12) and reticulate_imports_imp():
+        pytest.skip("this reticulate needs Python 3.11 or earlier, as docs/from-r.md says")
     monkeypatch.chdir(tmp_path)
     Path("page.R").write_text("\n".join([*re.findall(r"```r\n(.*?)```", PAGE.read_text(), re.DOTALL), AFTERWARDS]))
     environment = os.environ | {"RETICULATE_PYTHON": sys.executable}

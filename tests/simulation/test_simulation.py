@@ -6,7 +6,7 @@ import pytest
 
 import jaxpmm as pmm
 from jaxpmm.simulation import batched
-from jaxpmm.simulation.measures import measures
+from jaxpmm.simulation.study import measures
 
 COVARIANCE = 9 * 0.7 ** np.abs(np.subtract.outer(range(4), range(4)))
 MEANS = {"P": [20, 19, 18, 17], "A": [20, 18, 16.5, 15]}
@@ -64,6 +64,7 @@ def test_the_batched_random_methods_are_the_ordinary_ones(strategy, method):
     assert found.se == pytest.approx(wanted.se, abs=5 * wanted.mc_se)
 
 
+@pytest.mark.study
 def test_calibration():
     null = dataclasses.replace(SCENARIO, means={"P": MEANS["P"], "A": MEANS["P"]})
     analyses = {
