@@ -15,6 +15,7 @@ from .errors import FitError as FitError
 from .errors import PmmError as PmmError
 from .errors import PmmWarning as PmmWarning
 from .errors import SpecificationError as SpecificationError
+from .imputation.base import Scheme as Scheme
 from .imputation.deltas import Delta as Delta
 from .imputation.draws import Draws as Draws
 from .imputation.handlings import Composite as Composite
@@ -97,4 +98,6 @@ from .survival.logrank import logrank as logrank
 from .survival.model import Hazards as Hazards
 from .survival.rmst import rmst as rmst
 from .survival.trial import TimeToEvent as TimeToEvent
+from .text.notes import Citation as Citation
+from .text.notes import Note as Note
 from .version import __version__ as __version__

@@ -10,14 +10,14 @@ from .data.column_cache import remembering
 from .data.followup import FollowUp
 from .data.trial import Trial
 from .errors import SpecificationError, check_type, quiet, show, warn
-from .imputation.assignment import StrategyLike, assign
 from .imputation.composite import coded_values, with_composites
 from .imputation.deltas import refuse_traced
 from .imputation.draws import Draws
-from .imputation.estimand import analysed, describe, refuse_failures, warn_of_unstated
-from .imputation.followup import suited
-from .imputation.handlings import restated
+from .imputation.estimand import analysed, refuse_failures, warn_of_unstated
+from .imputation.handlings import StrategyLike, restated
 from .imputation.imputations import Imputations
+from .imputation.listing import decide
+from .imputation.listing_notes import describe_estimand
 from .imputation.methods import Bayes, Method
 from .imputation.moves import DeltaLike
 from .imputation.strategies import MAR
@@ -44,12 +44,14 @@ def check_draws(draws: object) -> None:
 
 
 def as_method(method: object, trial: Trial | None = None) -> Method:
-    """Given the trial, it is the method as that kind of trial carries it out."""
+    """Check a user's method, whose default is `Bayes()`. Given the trial, check that it imputes that kind too."""
     if method is None:
         method = Bayes()
     check_type("method", method, Method, "a method such as Bayes(m=1000) or CondMean()")
     assert isinstance(method, Method)
-    return method if trial is None else suited(method, trial)
+    if trial is not None:
+        method.check_kind(trial)
+    return method
 
 
 @guarded
@@ -92,12 +94,12 @@ def fit(
 
 
 def check_estimand(trial: Trial, strategy: StrategyLike, method: Method) -> None:
-    """Of the trial as the estimand leaves it."""
-    warn_of_unstated(trial, strategy)
+    """Warn if the estimand leaves an event unhandled, or a binary outcome is imputed as normal."""
+    warn_of_unstated(decide(trial, strategy))
     if trial.replaced.any():
         coded_values(trial, method.outcome(trial))
     values = np.unique(trial.y[trial.observed])
-    if len(values) == 2 and trial.levels is None and method.unrestricted:
+    if len(values) == 2 and trial.levels is None and method.unrestricted and not isinstance(trial, FollowUp):
         warn(
             f"{show(trial.roles.outcome)} takes only the values {values[0]:g} and {values[1]:g}, but is imputed as "
             "normal. For a binary outcome use method=Sequential(family='binary'), and logistic()."
@@ -125,7 +127,7 @@ def impute(draws: Draws, strategy: StrategyLike | Default = Default.AS_FITTED, s
     check_draws(draws)
     seed = draws.seed if seed is None else seed
     check_seed(seed)
-    chosen = draws.strategy if isinstance(strategy, Default) else restated(draws.strategy, strategy)
+    chosen = draws.strategy if isinstance(strategy, Default) else restated(draws.trial, draws.strategy, strategy)
     with quiet():  # the fit has given the estimand's warnings
         trial = analysed(draws.trial, chosen)
     changed = (trial.observed != draws.trial.observed).any(axis=1)
@@ -138,11 +140,13 @@ def impute(draws: Draws, strategy: StrategyLike | Default = Default.AS_FITTED, s
 
 
 def _imputations(draws: Draws, trial: Trial, strategy: StrategyLike, seed: int) -> Imputations:
-    """`trial` has the outcomes that the draws' own has, but perhaps for another reason."""
+    """Impute for `trial`, which lacks the same outcomes as the draws' own, but perhaps for another reason."""
     if trial.handling is not None or draws.trial.handling is not None:
         draws = dataclasses.replace(draws, trial=trial)
     imputed = with_composites(as_method(draws.method).impute(draws, strategy, seed))
-    return dataclasses.replace(imputed, assumptions={"Estimand": describe(trial, strategy), **imputed.assumptions})
+    listing = imputed.decided or decide(trial, strategy)
+    assumptions = {"Estimand": describe_estimand(listing), **imputed.assumptions}
+    return dataclasses.replace(imputed, assumptions=assumptions, decided=listing)
 
 
 @guarded
@@ -159,7 +163,7 @@ def analyze(
     analysis: AnalysisLike | None = None,
     **options: object,
 ) -> Result:
-    """`fit`, `impute` and an analysis in one call.
+    """Run `fit`, `impute` and an analysis in one call.
 
     Args:
         trial: The trial.
@@ -217,9 +221,9 @@ class FitCache:
 
 
 def _key(trial: Trial, model: Model, method: Method, seed: int, strategy: StrategyLike) -> tuple[str, bytes, bytes]:
-    assignment = assign(trial, strategy)
-    left_out = assignment.left_out
+    listing = decide(trial, strategy)
+    left_out = listing.left_out
     if isinstance(trial, FollowUp) and trial.events.listed:  # follow-up after an event is fitted under MAR alone
-        left_out = ~assignment.having(MAR)
+        left_out = ~listing.following(MAR)
     # The notes tell a trial whose time off treatment was set aside.
     return repr((model, method, seed, trial.notes)), trial.y.tobytes(), left_out.tobytes()

@@ -103,7 +103,7 @@ def warn(message: str) -> None:
 
 @contextlib.contextmanager
 def collected() -> Iterator[list[str]]:
-    """A block whose warnings go to a list. Those of other threads do not."""
+    """Return a block whose warnings go to a list. Those of other threads do not."""
     messages: list[str] = []
     token = _collector.set(messages)
     try:
@@ -113,13 +113,13 @@ def collected() -> Iterator[list[str]]:
 
 
 def quiet() -> contextlib.AbstractContextManager[object]:
-    """A block in which the caller itself reports what a PmmWarning would."""
+    """Return a block in which the caller itself reports what a PmmWarning would."""
     return collected()
 
 
 def plain(value: object) -> str:
-    """Text with control characters spelled out, so that a label cannot steer a terminal."""
-    return CONTROL_CHARACTER.sub(lambda found: ascii(found[0]).strip("'"), str(value))
+    """Return text with control characters spelled out, so that a label cannot steer a terminal."""
+    return CONTROL_CHARACTER.sub(lambda match: ascii(match[0]).strip("'"), str(value))
 
 
 def _plain_lines(message: str) -> str:
@@ -127,12 +127,12 @@ def _plain_lines(message: str) -> str:
 
 
 def show(value: object) -> str:
-    """A label as the user would type it."""
+    """Return a label as the user would type it."""
     return repr(value.item() if isinstance(value, np.generic) else value)
 
 
 def show_all(values: Iterable[object], most: int = FEW) -> str:
-    """The first `most` values, and how many more there are."""
+    """Return the first `most` values, and how many more there are."""
     items = list(values)
     text = ", ".join(show(item) for item in items[:most])
     if len(items) > most:
@@ -141,7 +141,7 @@ def show_all(values: Iterable[object], most: int = FEW) -> str:
 
 
 def unknown(kind: str, value: object, known: Iterable[object]) -> str:
-    """The message for a name that is not among those known, with the nearest that is."""
+    """Return the message for a name that is not among those known, with the nearest that is."""
     by_text = {str(item).casefold(): item for item in known}
     nearest = difflib.get_close_matches(str(value).casefold(), by_text, n=1, cutoff=HINT_SIMILARITY)
     hint = f" Did you mean {show(by_text[nearest[0]])}?" if nearest else ""
@@ -150,7 +150,7 @@ def unknown(kind: str, value: object, known: Iterable[object]) -> str:
 
 
 def holds_tracer(value: object) -> bool:
-    """Whether this is under a JAX transform, or is a list or dict with such a value. It does not import JAX."""
+    """Say whether this is under a JAX transform, or is a list or dict with such a value. It does not import JAX."""
     if isinstance(value, Mapping):
         value = list(value.values())
     if isinstance(value, list | tuple):
@@ -159,7 +159,7 @@ def holds_tracer(value: object) -> bool:
 
 
 def traced_error(name: str) -> SpecificationError:
-    """The error for something that is under a JAX transform where a plain value is needed."""
+    """Return the error for something that is under a JAX transform where a plain value is needed."""
     return SpecificationError(f"{name} is traced by JAX, and cannot be here. {WHAT_CAN_BE_TRACED}")
 
 

@@ -22,7 +22,7 @@ _table: dict[type, tuple[str, ...]] = {}
 
 
 def _spelling(name: object) -> str:
-    """What "CondMean", "cond-mean" and "cond_mean" share."""
+    """Return what "CondMean", "cond-mean" and "cond_mean" share."""
     return re.sub(r"[-_ ]", "", str(name)).casefold()
 
 
@@ -32,7 +32,7 @@ def is_built_in(kind: type) -> bool:
 
 @guarded
 def register(*names: str) -> Callable[[type[T]], type[T]]:
-    """A class decorator that gives an analysis, strategy or method a name in plans and on the command line.
+    """Return a class decorator that gives an analysis, strategy or method a name in plans and on the command line.
 
     Args:
         *names: The name, and then any other names. The default is the class's own. Case, hyphens and underscores do
@@ -63,7 +63,10 @@ def register(*names: str) -> Callable[[type[T]], type[T]]:
 
 
 def _make_room(names: tuple[str, ...]) -> None:
-    """A user's class replaces an earlier one of theirs, as when a notebook's cell runs again, but never one of ours."""
+    """Free some names for a user's class.
+
+    A user's class replaces an earlier one of theirs, as when a notebook's cell runs again, but never one of ours.
+    """
     _import_exports()
     spellings = {_spelling(name) for name in names}
     for other, taken in list(_table.items()):
@@ -75,7 +78,10 @@ def _make_room(names: tuple[str, ...]) -> None:
 
 
 def _import_exports(spelling: str | None = None) -> None:
-    """A built-in class enters the table when its module loads, and the export list says which modules there are."""
+    """Import the exported names.
+
+    A built-in class enters the table when its module loads, and the export list says which modules there are.
+    """
     package = importlib.import_module(PACKAGE)
     for export in package.__all__:
         # The plots register nothing, and matplotlib is slow to import.
@@ -90,7 +96,7 @@ def _import_plug_ins() -> None:
 
 
 def choices(base: type[T]) -> dict[str, type[T]]:
-    """Every registered subclass of `base`, by its first name."""
+    """Return every registered subclass of `base`, by its first name."""
     _import_exports()
     _import_plug_ins()
     return {names[0]: kind for kind, names in _table.items() if issubclass(kind, base)}
@@ -101,7 +107,7 @@ def _loaded(base: type[T], spelling: str) -> list[type[T]]:
 
 
 def matches(base: type[T], name: object) -> list[type[T]]:
-    """The registered subclasses of `base` that have this name. It imports no more than it must."""
+    """Return the registered subclasses of `base` that have this name. It imports no more than it must."""
     spelling = _spelling(name)
     if not _loaded(base, spelling):
         _import_exports(spelling)
@@ -111,18 +117,18 @@ def matches(base: type[T], name: object) -> list[type[T]]:
 
 
 def find(base: type[T], name: object, what: str) -> type[T]:
-    """The subclass of `base` that has this name. `what` is the word for it in the error, such as "method"."""
-    found = matches(base, name)
-    if not found:
+    """Return the subclass of `base` that has this name. `what` is the word for it in the error, such as "method"."""
+    kinds = matches(base, name)
+    if not kinds:
         raise SpecificationError(unknown(what, name, choices(base)))
-    return found[0]
+    return kinds[0]
 
 
 def name_of(kind: type) -> str | None:
-    """A class's first name, or None if it is not registered."""
+    """Return a class's first name, or None if it is not registered."""
     return _table[kind][0] if kind in _table else None
 
 
 def names_of(kind: type) -> tuple[str, ...]:
-    """All of a class's names; none if it is not registered."""
+    """Return all of a class's names; none if it is not registered."""
     return _table.get(kind, ())

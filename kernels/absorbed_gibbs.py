@@ -35,15 +35,15 @@ class Absorbed(NamedTuple):
     gap_levels: GapLevels | None
 
     @property
-    def floats_per_chain(self) -> int:
+    def workspace_per_chain(self) -> int:
         """An estimate of one chain's working memory."""
         _, visits, terms = self.rest.basis.shape
         couplings = 3 * terms * self.counts.shape[2]
         residuals = 0 if self.gap_levels is None else 2 * visits * self.gap_levels.of_subject.size
-        return self.rest.floats_per_chain + couplings + residuals
+        return self.rest.workspace_per_chain + couplings + residuals
 
-    def sweep(self, bits: Bits, state: Parameters) -> Parameters:
-        return step(self, state, variates(bits, self.rest, len(self.to_coef), state.coef.dtype))
+    def sweep(self, key_data: Bits, state: Parameters) -> Parameters:
+        return step(self, state, variates(key_data, self.rest, len(self.to_coef), state.coef.dtype))
 
 
 def fill_gaps(
@@ -53,7 +53,7 @@ def fill_gaps(
     root: Float[Array, "B G J J"],
     noise: Float[Array, "slots B"],
 ) -> Float[jax.Array, "slots+1 B"]:
-    """The gaps' outcomes given (c, a, U). Their mean is -P_gg^-1 (P e)_g, where e = y - Z c - a 1 and y_g = 0."""
+    """Draw the gaps' outcomes given (c, a, U). Their mean is -P_gg^-1 (P e)_g, where e = y - Z c - a 1 and y_g = 0."""
     gap_data = data.rest.gap_data
     assert gap_data is not None and data.gap_levels is not None
     k = len(data.rest.basis)
@@ -66,7 +66,7 @@ def fill_gaps(
 def less_levels(
     data: Absorbed, cross: Float[Array, "J D G J #B"], a: Float[Array, "L B"], x: Float[Array, "rows B"] | None
 ) -> Float[jax.Array, "J D G J B"]:
-    """The outcomes' rows of the cross-products, with y - a 1 in place of y. `x` holds the gaps."""
+    """Compute the outcomes' rows of the cross-products, with y - a 1 in place of y. `x` holds the gaps."""
     k = len(data.rest.basis)
     mixed = (data.sums @ a).transpose(2, 0, 1, 3)  # sum a z
     with_outcomes = mixed[k:]
@@ -79,7 +79,7 @@ def less_levels(
 
 
 def _gaps_times_levels(data: Absorbed, a: Float[Array, "L B"], x: Float[Array, "rows B"]) -> Float[Array, "J G J B"]:
-    """sum a_s x over the gaps at each visit, of those in each group who reach each visit."""
+    """Compute sum a_s x over the gaps at each visit, of those in each group who reach each visit."""
     gap_data = data.rest.gap_data
     assert gap_data is not None and data.gap_levels is not None
     groups, visits, _ = data.counts.shape
@@ -90,7 +90,7 @@ def _gaps_times_levels(data: Absorbed, a: Float[Array, "L B"], x: Float[Array, "
 
 
 def _gaps_score(data: Absorbed, root: Float[Array, "J G J B"], x: Float[Array, "rows B"]) -> Float[jax.Array, "L B"]:
-    """The gaps' part of each level's sum 1' V_i y_i."""
+    """Compute the gaps' part of each level's sum 1' V_i y_i."""
     gap_data = data.rest.gap_data
     assert gap_data is not None and data.gap_levels is not None
     row_sums = gap_precisions(root.transpose(2, 0, 1, 3), gap_data.gaps).sum(0)
@@ -105,7 +105,7 @@ def draw_coef(
     root: Float[Array, "J G J B"],
     noise: Float[Array, "P B"],
 ) -> Float[jax.Array, "P B"]:
-    """(c, a) given U: first c with a integrated out, and then a given c.
+    """Draw (c, a) given U: first c with a integrated out, and then a given c.
 
     Over each level's subjects, d_s = sum 1' V_i 1, h_s = sum 1' V_i Z_i / sqrt(d_s), t_s = sum 1' V_i y_i / sqrt(d_s).
     Then c has the information Z' V Z - h' h and the score Z' V y - h' t, and a_s = (t_s - h_s c + z_s) / sqrt(d_s).
@@ -136,7 +136,7 @@ def draw_coef(
 
 
 def step(data: Absorbed, state: Parameters, noise: Variates) -> Parameters:
-    """For each of B chains: the gaps given (b, U), then U given b, then b given U."""
+    """Make one sweep of each of B chains: the gaps given (b, U), then U given b, then b given U."""
     rest = data.rest
     c, a = jnp.split(data.from_coef @ state.coef.T, [rest.basis.shape[2]])
     x = None

@@ -25,7 +25,7 @@ class AbsorbedSample(NamedTuple):
 
 
 def profile(sample: AbsorbedSample, sums: Totals, covariance: Float[Array, "G J J"], reml: Float[Array, ""]) -> Profile:
-    """What `likelihood.profile` gives for the whole design, but that `vcov` is of c alone.
+    """Compute what `likelihood.profile` gives for the whole design, but that `vcov` is of c alone.
 
     Over each level's subjects, d_s = sum 1' V_i 1 and h_s = sum 1' V_i Z_i / d_s. Then c has the information
     Z' V Z - sum_s d_s h_s' h_s, and given c, a_s has the mean sum 1' V_i y_i / d_s - h_s c and the variance 1 / d_s.
@@ -70,7 +70,7 @@ def profile(sample: AbsorbedSample, sums: Totals, covariance: Float[Array, "G J 
 def _less_shift(
     cross: Float[Array, "p J J"], mixed: Float[Array, "p J"], square: Float[Array, " p"]
 ) -> Float[Array, "p J J"]:
-    """sum (e - a 1)(e - a 1)', from the sums of e e', of a e and of a^2."""
+    """Compute sum (e - a 1)(e - a 1)', from the sums of e e', of a e and of a^2."""
     return cross - mixed[:, :, None] - mixed[:, None, :] + square[:, None, None]
 
 
@@ -81,7 +81,7 @@ def maximise(
     start: Float[Array, "G q"],
     reml: Float[Array, ""],
 ) -> Maximum:
-    """The maximum. `weight` is one for the subjects who are counted in the levels' sums, and zero for padding."""
+    """Find the maximum. `weight` is one for the subjects who are counted in the levels' sums, and zero for padding."""
     sums = totals(sample.rest, weight)
 
     def profile_at(covariance: Float[jax.Array, "G J J"]) -> Profile:

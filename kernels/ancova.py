@@ -57,12 +57,12 @@ class Sandwich(NamedTuple):
 
 
 def summed(cells: Cells, values: Float[Array, " cells"]) -> Float[jax.Array, " n"]:
-    """Each subject's sum_j weight_j value_j, over the visits that are imputed."""
+    """Compute each subject's sum_j weight_j value_j, over the visits that are imputed."""
     return jnp.sum(cells.weights[:, None] * spread_cells(values, cells.number), axis=0)
 
 
 def ancova(design: Factored, values: Float[Array, " cells"]) -> tuple[Float[Array, " A"], Float[Array, ""]]:
-    """LS means L Q' y, and the residual sum of squares y' y - |Q' y|^2."""
+    """Compute LS means L Q' y, and the residual sum of squares y' y - |Q' y|^2."""
     y = summed(design.cells, values) - design.offset
     projection = design.observed_projection + y @ design.q
     lsmeans = design.lsmeans @ projection
@@ -71,7 +71,7 @@ def ancova(design: Factored, values: Float[Array, " cells"]) -> tuple[Float[Arra
 
 
 def influence(design: Rows, weight: Float[Array, " N"]) -> Float[jax.Array, "A N"]:
-    """H = L (Q' W Q)^-1 Q' W, so that the LS means are H y. NaN where the weights leave one not estimable.
+    """Compute H = L (Q' W Q)^-1 Q' W, so that the LS means are H y. NaN where the weights leave one not estimable.
 
     The ridge lets a resample lose a covariate level that its LS means do not need.
     """
@@ -84,7 +84,7 @@ def influence(design: Rows, weight: Float[Array, " N"]) -> Float[jax.Array, "A N
 
 
 def weighted_ancova(design: Rows, values: Float[Array, " cells"], weight: Float[Array, " N"]) -> Float[jax.Array, " A"]:
-    """The LS means of a resample."""
+    """Compute the LS means of a resample."""
     y = design.known + summed(design.cells, values)
     return influence(design, weight) @ y + weight @ design.fixed / (weight @ design.shares)
 
@@ -92,8 +92,8 @@ def weighted_ancova(design: Rows, values: Float[Array, " cells"], weight: Float[
 def line(
     design: Factored, term: Float[Array, " A"], values: Float[Array, " cells"], slopes: Float[Array, "K c"]
 ) -> tuple[Float[jax.Array, " K+1"], Float[jax.Array, " K+1"], Float[Array, "K K"]]:
-    """With the visit's cells at y + d' slopes: the coefficients in (1, d) of the estimate of `term`, and the first row
-    and the rest of those of the residual sum of squares."""
+    """With the visit's cells at y + d' slopes, compute the coefficients in (1, d) of the estimate of `term`, and the
+    first row and the rest of those of the residual sum of squares."""
     y = summed(design.cells, values) - design.offset
     projection = design.observed_projection + y @ design.q
     projected = slopes @ design.q
@@ -113,19 +113,19 @@ def weighted_line(
     slopes: Float[Array, "K N"],
     weight: Float[Array, " N"],
 ) -> Float[jax.Array, " K+1"]:
-    """The coefficients in (1, d) of a resample's estimate of `term`."""
+    """Compute the coefficients in (1, d) of a resample's estimate of `term`."""
     return jnp.append(term @ weighted_ancova(design, values, weight), slopes @ (term @ influence(design, weight)))
 
 
 def _loadings(design: Sandwich, terms: Float[Array, "*R A"]) -> Float[Array, "*R N"]:
-    """a_i^2 w_i, where a term's estimate is sum_i a_i y_i."""
+    """Compute a_i^2 w_i, where a term's estimate is sum_i a_i y_i."""
     return (terms @ design.lsmeans @ design.q.T) ** 2 * design.inflation
 
 
 def robust_ancova(
     design: Sandwich, terms: Float[Array, "R A"], values: Float[Array, " cells"]
 ) -> tuple[Float[Array, " A"], Float[Array, " R"], Float[Array, " N"]]:
-    """LS means L Q' y, each term's variance sum_i a_i^2 w_i e_i^2, and the squares of e = y - Q Q' y."""
+    """Compute LS means L Q' y, each term's variance sum_i a_i^2 w_i e_i^2, and the squares of e = y - Q Q' y."""
     y = design.known + summed(design.cells, values)
     projection = y @ design.q
     squares = (y - design.q @ projection) ** 2
@@ -135,7 +135,10 @@ def robust_ancova(
 def robust_line(
     design: Sandwich, term: Float[Array, " A"], values: Float[Array, " cells"], slopes: Float[Array, "K N"]
 ) -> tuple[Float[jax.Array, " K+1"], Float[jax.Array, " K+1"], Float[Array, "K K"]]:
-    """As `line`, for the variance sum_i a_i^2 w_i e_i^2. The residuals are linear in d, so that is quadratic."""
+    """Do as `line` does, for the variance sum_i a_i^2 w_i e_i^2.
+
+    The residuals are linear in d, so that is quadratic.
+    """
     y = design.known + summed(design.cells, values)
     projection = y @ design.q
     projected = slopes @ design.q

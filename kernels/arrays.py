@@ -14,5 +14,5 @@ Array: TypeAlias = jax.Array | np.ndarray
 
 
 def namespace(array: Array) -> ModuleType:
-    """NumPy for an array on the host and `jax.numpy` for any other, so that one function can serve both."""
+    """Return NumPy for an array on the host and `jax.numpy` for any other, so that one function can serve both."""
     return np if isinstance(array, np.ndarray) else jnp

@@ -42,7 +42,10 @@ def fit_completed(
     change: Float[Array, " cells"],
     weight: Float[Array, " N"] | None,
 ) -> Fitted:
-    """The fit from sum_i w_i z_i z_i', where z_i = (features_i, y_i + change[cell_i]). `kind` names the variance."""
+    """Compute the fit from sum_i w_i z_i z_i', where z_i = (features_i, y_i + change[cell_i]).
+
+    `kind` names the variance.
+    """
     features = len(shared.sample.basis)
     rows = jnp.asarray(shared.sample.rows).at[:, features:].add(take(change, shared.cell))
     sample = shared.sample._replace(rows=rows)
@@ -52,6 +55,6 @@ def fit_completed(
     sound = is_sound(sample, sums, fit)
     if weight is not None:
         return Fitted(coef=fit.coef, sound=sound)
-    found = uncertainty_from(structure, sample, sums, fit.theta, shared.reml, kind)
-    df = satterthwaite(found, shared.rows)
-    return Fitted(coef=fit.coef, sound=sound & jnp.isfinite(df).all(), vcov=found.vcov, df=df)
+    spread = uncertainty_from(structure, sample, sums, fit.theta, shared.reml, kind)
+    df = satterthwaite(spread, shared.rows)
+    return Fitted(coef=fit.coef, sound=sound & jnp.isfinite(df).all(), vcov=spread.vcov, df=df)

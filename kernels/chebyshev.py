@@ -13,7 +13,8 @@ def series(
     coefficients: Float[Array, "terms outputs"],
     highest: int,
 ) -> Float[jax.Array, "outputs *points"]:
-    """The sum over terms j of coefficients[j] * prod_k T_{degrees[j, k]}(x_k), where no degree is above `highest`.
+    """Compute the sum over terms j of coefficients[j] * prod_k T_{degrees[j, k]}(x_k), where no degree is above
+    `highest`.
 
     T_0 = 1, T_1 = x and T_{n+1} = 2 x T_n - T_{n-1}. Unlike cos(n arccos x), that has derivatives at -1 and 1.
     """

@@ -34,7 +34,7 @@ class Tables(NamedTuple):
 
 
 def risk_difference(tables: Tables) -> tuple[Float[jax.Array, ""], Float[jax.Array, ""]]:
-    """D = sum (a n0 - c n1) / n over W = sum n1 n0 / n, and Sato's (1989) variance (D sum P + sum Q) / W^2.
+    """Compute D = sum (a n0 - c n1) / n over W = sum n1 n0 / n, and Sato's (1989) variance (D sum P + sum Q) / W^2.
 
     P = (n1^2 c - n0^2 a + n1 n0 (n0 - n1) / 2) / n^2, and Q = (a d + b c) / (2 n).
     """
@@ -48,7 +48,7 @@ def risk_difference(tables: Tables) -> tuple[Float[jax.Array, ""], Float[jax.Arr
 
 
 def log_odds_ratio(tables: Tables) -> tuple[Float[jax.Array, ""], Float[jax.Array, ""]]:
-    """log(R / S), and the variance of Robins, Breslow and Greenland (1986).
+    """Compute log(R / S), and the variance of Robins, Breslow and Greenland (1986).
 
     With r = a d / n, s = b c / n, p = (a + d) / n and q = (b + c) / n, and R and S the sums of r and s, it is
     sum p r / (2 R^2) + sum (p s + q r) / (2 R S) + sum q s / (2 S^2).
@@ -64,7 +64,7 @@ def log_odds_ratio(tables: Tables) -> tuple[Float[jax.Array, ""], Float[jax.Arra
 
 
 def signed_root(tables: Tables) -> Float[jax.Array, ""]:
-    """sum (a - E a) / sqrt(sum var a), whose square is the CMH chi-square with no continuity correction.
+    """Compute sum (a - E a) / sqrt(sum var a), whose square is the CMH chi-square with no continuity correction.
 
     a - E a = (a n0 - c n1) / n, and var a = n1 n0 (a + c) (b + d) / (n^2 (n - 1)).
     """

@@ -36,7 +36,7 @@ class Gaps(NamedTuple):
         return sum(group.visit.size for group in self.groups)
 
     @property
-    def floats(self) -> int:
+    def workspace(self) -> int:
         """The working memory of one draw."""
         precisions = 2 * self.reached.size * len(self.reached)
         blocks = sum(4 * group.visit.size * len(group.visit) for group in self.groups)
@@ -44,7 +44,7 @@ class Gaps(NamedTuple):
 
 
 def gap_precisions(roots: Float[Array, "J J S B"], gaps: Gaps) -> Float[jax.Array, "J columns B"]:
-    """P = U' U over the visits reached, for each of k kinds. It has J k columns."""
+    """Compute P = U' U over the visits reached, for each of k kinds. It has J k columns."""
     visits, kinds = gaps.reached.shape
     root = take(roots, gaps.source, 2) * gaps.reached[:, None, :, None]
     return contract(root[:, :, None], root[:, None]).reshape(visits, visits * kinds, -1)
@@ -57,7 +57,7 @@ def draw_gaps(
     given: Float[Array, "W n #B"],
     noise: Float[Array, "slots B"],
 ) -> Float[jax.Array, "slots+1 B"]:
-    """-P_gg^-1 (weights' given)_g + chol(P_gg)'^-1 z in each slot, and then a row of zeros.
+    """Draw -P_gg^-1 (weights' given)_g + chol(P_gg)'^-1 z in each slot, and then a row of zeros.
 
     These are the gaps' residuals if the weights are P and the given are the residuals, with zeros in the gaps.
     """
@@ -79,7 +79,7 @@ def draw_gaps(
 
 
 def spread_cells(values: Float[Array, "c *batch"], index: Int[Array, "*shape"]) -> Float[jax.Array, "..."]:
-    """values[index], with zero where the index is c."""
+    """Return values[index], with zero where the index is c."""
     return take(jnp.concatenate([values, jnp.zeros((1, *values.shape[1:]), values.dtype)]), index)
 
 
@@ -90,7 +90,8 @@ def draw_tails(
     residual: Float[Array, "J n B"],
     draw: Callable[[jax.Array, jax.Array, jax.Array], Float[Array, "n B"]],
 ) -> Float[jax.Array, "J n B"]:
-    """Forward substitution after drop-out: e_j = draw(j, mean -sum_{k<j} U_jk e_k / U_jj, SD 1 / U_jj).
+    """Draw the visits after drop-out by forward substitution: e_j = draw(j, mean -sum_{k<j} U_jk e_k / U_jj, SD 1 /
+    U_jj).
 
     `residual` must be zero in the tails. `source` says which U each subject uses, and may be None if there is one.
     """
@@ -112,5 +113,6 @@ def draw_tails(
 def splice(
     own: Float[Array, "J J S B"], reference: Float[Array, "J J S B"], rows: Int[Array, " S"]
 ) -> Float[jax.Array, "J J S B"]:
-    """U of Carpenter, Roger and Kenward's covariance: the first `rows` regressions own, the rest the reference's."""
+    """Compute U of Carpenter, Roger and Kenward's covariance: the first `rows` regressions own, the rest the
+    reference's."""
     return jnp.where(jnp.arange(len(own))[:, None, None, None] < rows[:, None], own, reference)

@@ -24,11 +24,11 @@ class Structure(eqx.Module):
 
     @abstractmethod
     def matrix(self, theta: Float[Array, " q"]) -> Float[Array, "J J"]:
-        """The covariance. It need not be positive definite for every theta: the fit steps back from those."""
+        """Compute the covariance. It need not be positive definite for every theta: the fit steps back from those."""
 
     @abstractmethod
     def start(self, covariance: Float[np.ndarray, "J J"]) -> Float[np.ndarray, " q"]:
-        """Parameters of a positive definite matrix near the one given."""
+        """Compute parameters of a positive definite matrix near the one given."""
 
 
 class Unstructured(Structure):
@@ -68,10 +68,10 @@ class Patterned(Structure):
 
     @abstractmethod
     def correlation(self, rho: Float[Array, " r"]) -> Float[Array, "J J"]:
-        """R, for two visits or more."""
+        """Compute R, for two visits or more."""
 
     def first_guess(self, adjacent: Float[np.ndarray, " pairs"]) -> Float[np.ndarray, " r"]:
-        """rho from the correlations of adjacent visits."""
+        """Guess rho from the correlations of adjacent visits."""
         return np.full(self.correlations, adjacent.mean())
 
     def compose(self, sd: Float[Array, " s"], rho: Float[Array, " r"]) -> Float[Array, "J J"]:

@@ -39,7 +39,7 @@ class Fit(NamedTuple):
 
 
 def fit(design: Moving, values: Float[Array, " cells"], weight: Float[Array, " N"]) -> Fit:
-    """The LS means H y, where H = L (Z' W Z)^-1 Z' W and L is the weighted mean of the subjects' rows.
+    """Compute the LS means H y, where H = L (Z' W Z)^-1 Z' W and L is the weighted mean of the subjects' rows.
 
     The ridge lets a resample lose a covariate level that its LS means do not need.
     """
@@ -63,13 +63,13 @@ def fit(design: Moving, values: Float[Array, " cells"], weight: Float[Array, " N
     )
 
 
-def covariance(found: Fit, power: Float[Array, ""] | None) -> Float[jax.Array, "R A A"]:
-    """H diag(s) H', before any divisor for the degrees of freedom.
+def covariance(fit: Fit, power: Float[Array, ""] | None) -> Float[jax.Array, "R A A"]:
+    """Compute H diag(s) H', before any divisor for the degrees of freedom.
 
     With no `power`, s is the residual sum of squares. Otherwise it is each subject's e^2 / (1 - h)^power.
     """
-    squares = found.residuals**2
+    squares = fit.residuals**2
     if power is None:
-        return squares.sum(axis=0)[:, None, None] * (found.influence @ found.influence.T)
-    squares = squares / (1 - found.leverage[:, None]) ** power
-    return jnp.einsum("an,nr,bn->rab", found.influence, squares, found.influence)
+        return squares.sum(axis=0)[:, None, None] * (fit.influence @ fit.influence.T)
+    squares = squares / (1 - fit.leverage[:, None]) ** power
+    return jnp.einsum("an,nr,bn->rab", fit.influence, squares, fit.influence)

@@ -15,9 +15,9 @@ BASELINE = 2**31 + 1
 LEAST_SHARE = 1e-12  # of the cumulative hazard: a smaller `needed` would be lost in rounding
 
 
-def exponential(bits: Bits, stream: int, counter: Int[Array, " n"]) -> Float[jax.Array, " n"]:
-    """Standard exponential draws, made in float32 as random.py's are. Each depends on its key and counters alone."""
-    word, _ = threefry(bits, jnp.uint32(stream), counter.astype("uint32"))
+def exponential(key_data: Bits, stream: int, counter: Int[Array, " n"]) -> Float[jax.Array, " n"]:
+    """Draw standard exponentials, in float32 as random.py's are. Each depends on its key and counters alone."""
+    word, _ = threefry(key_data, jnp.uint32(stream), counter.astype("uint32"))
     return -jnp.log((word.astype("float32") + 0.5) * 2.0**-32).astype(float)
 
 
@@ -28,7 +28,9 @@ def from_steps(
     stop: Int[Array, " C"],
     needed: Float[Array, " C"],
 ) -> Float[jax.Array, " C"]:
-    """H jumps at the times of rows that run from the latest to the earliest. It is infinite if H never gets there.
+    """Find when a cumulative hazard H that is a step function reaches a level.
+
+    H jumps at the times of rows that run from the latest to the earliest. It is infinite if H never gets there.
 
     A cell's rows from `first` to `stop` are those of its stratum that are later than c.
     """
@@ -42,7 +44,10 @@ def from_steps(
 def from_rates(
     edges: Float[Array, " edges"], rates: Float[Array, "C K"], left: Float[Array, " C"], needed: Float[Array, " C"]
 ) -> Float[jax.Array, " C"]:
-    """H rises at a constant rate between edges. The time is infinite if H does not get there by the last edge."""
+    """Find when a piecewise linear cumulative hazard H reaches a level.
+
+    H rises at a constant rate between edges. The time is infinite if H does not get there by the last edge.
+    """
     starts = jnp.maximum(edges[:-1], left[:, None])
     gained = rates * jnp.maximum(edges[1:] - starts, 0)
     by_end = jnp.cumsum(gained, 1)

@@ -18,7 +18,7 @@ Counts = TypeVar("Counts", jax.Array, np.ndarray)
 
 
 def posterior_df(prior: str, subjects: Counts, visits: int) -> Counts:
-    """The chi-square degrees of freedom of each visit's regression on the j earlier visits, for j = 0..J-1.
+    """Compute the chi-square degrees of freedom of each visit's regression on the j earlier visits, for j = 0..J-1.
 
     An inverse Wishart prior with nu degrees of freedom gives n_j + nu - J + j + 1. The "weak" prior has nu = J + 2,
     and "jeffreys" has nu = 0. The "sequential" prior is flat in each regression's slopes and log SD, and gives n_j - j.
@@ -36,14 +36,16 @@ def posterior_df(prior: str, subjects: Counts, visits: int) -> Counts:
 
 
 def wishart_df(prior: str, visits: int) -> int:
-    """nu: for "weak" the least whole number that gives the prior a mean, and for "jeffreys" the limit at zero."""
+    """Choose nu: for "weak" the least whole number that gives the prior a mean, and for "jeffreys" the limit
+    at zero."""
     return {"weak": visits + 2, "jeffreys": 0}[prior]
 
 
 def factors(
     rows: Float[Array, "N D"], fitted: Shaped[Array, "N J"], weight: Real[Array, "B N"], prior: Float[Array, "..."]
 ) -> Float[jax.Array, "B J D D"]:
-    """For each weighting and visit, the Cholesky factor of prior + the cross-products of the columns that it uses."""
+    """Compute, for each weighting and visit, the Cholesky factor of prior + the cross-products of the columns that it
+    uses."""
     count, width = rows.shape
     visits = fitted.shape[1]
     outer = fitted[:, :, None, None] * (rows[:, :, None] * rows[:, None, :])[:, None]
@@ -52,21 +54,21 @@ def factors(
 
 
 def used(width: int, visits: int) -> Bool[jax.Array, "{visits} {width}"]:
-    """The columns of each visit's regression: the covariates, the earlier visits and its own outcome."""
+    """Compute the columns of each visit's regression: the covariates, the earlier visits and its own outcome."""
     return jnp.arange(width) <= width - visits + jnp.arange(visits)[:, None]
 
 
 def regressions(
     lower: Float[Array, "J D D"], noise: Float[Array, "J D"], chi2: Float[Array, " J"]
 ) -> Float[jax.Array, "J D"]:
-    """v = L'^-1 (z, sqrt(chi2)). With z = 0 and chi2 = n_j - k it is REML's."""
+    """Compute v = L'^-1 (z, sqrt(chi2)). With z = 0 and chi2 = n_j - k it is REML's."""
     visits, width = noise.shape
     own = jnp.eye(visits, width, width - visits, bool)
     return solve_lower(lower, jnp.where(own, jnp.sqrt(chi2)[:, None], noise * used(width, visits)), transpose=True)
 
 
 def marginal(v: Float[Array, "J D"]) -> tuple[Float[jax.Array, "D-J J"], Float[Array, "J J"]]:
-    """Each visit's coefficients with the earlier visits averaged out, and U."""
+    """Compute each visit's coefficients with the earlier visits averaged out, and U."""
     visits, width = v.shape
     root = v[:, -visits:]
     for_each_covariate = jnp.broadcast_to(root, (width - visits, visits, visits))

@@ -41,7 +41,7 @@ class Monotone(NamedTuple):
     by_pair: Float[Array, "pairs P P"] | None = None  # what each of `root_pairs` adds to X' V X, if that is the quicker
 
     @property
-    def floats_per_chain(self) -> int:
+    def workspace_per_chain(self) -> int:
         """An estimate of one chain's working memory."""
         cross_products = 8 * self.cross.size
         if self.gap_data is None:
@@ -49,10 +49,10 @@ class Monotone(NamedTuple):
         gaps = self.gap_data.gaps
         filled_rows = 2 * gaps.slots * self.gap_data.rows.shape[1]
         team_sums = 2 * self.gap_data.member.size
-        return cross_products + gaps.floats + filled_rows + team_sums
+        return cross_products + gaps.workspace + filled_rows + team_sums
 
-    def sweep(self, bits: Bits, state: Parameters) -> Parameters:
-        return sweep(bits, self, state)
+    def sweep(self, key_data: Bits, state: Parameters) -> Parameters:
+        return sweep(key_data, self, state)
 
 
 class Variates(NamedTuple):
@@ -65,7 +65,7 @@ class Variates(NamedTuple):
 def augment(
     data: Monotone, gap_data: GapData, state: Parameters, noise: Float[Array, "slots B"]
 ) -> Float[Array, "J D G J B"]:
-    """The outcomes' rows of each chain's cross-products, with the gaps drawn from their conditional normal."""
+    """Compute the outcomes' rows of each chain's cross-products, with the gaps drawn from their conditional normal."""
     gaps = gap_data.gaps
     precision = gap_precisions(state.root.transpose(2, 3, 1, 0), gaps)
     # With z a subject's row, the gaps' outcomes have mean -P_gg^-1 (P T' z)_g, where T' z = y - X b.
@@ -75,7 +75,7 @@ def augment(
 
 
 def filled_cross(data: Monotone, gap_data: GapData, x: Float[Array, "slots B"]) -> Float[Array, "J D G J B"]:
-    """The outcomes' rows of each chain's cross-products with x in the gaps. The last row of x is zero."""
+    """Compute the outcomes' rows of each chain's cross-products with x in the gaps. The last row of x is zero."""
     gaps = gap_data.gaps
     rows = gap_data.rows
     member = gap_data.member
@@ -105,7 +105,7 @@ def draw_root(
     noise: Float[Array, "J G J B"],
     chi: Float[Array, "G J B"],
 ) -> Float[jax.Array, "J G J B"]:
-    """Row j of U is (z_1, ..., z_{j-1}, chi_j) L_j^-1, where L_j L_j' = prior scale + residual cross-product.
+    """Draw U. Row j of U is (z_1, ..., z_{j-1}, chi_j) L_j^-1, where L_j L_j' = prior scale + residual cross-product.
 
     The result has U's columns first.
     """
@@ -124,7 +124,7 @@ def draw_root(
 
 
 def root_pairs(groups: int, visits: int) -> tuple[np.ndarray, ...]:
-    """The indices g, j, a and b of every product U_g[j, a] U_g[j, b] with b <= a <= j."""
+    """Compute the indices g, j, a and b of every product U_g[j, a] U_g[j, b] with b <= a <= j."""
     g, j, a, b = np.indices((groups, visits, visits, visits)).reshape(4, -1)
     return tuple(index[(b <= a) & (a <= j)] for index in (g, j, a, b))
 
@@ -132,7 +132,7 @@ def root_pairs(groups: int, visits: int) -> tuple[np.ndarray, ...]:
 def normal_equations(
     data: Monotone, cross: Float[Array, "J D G J #B"], root: Float[Array, "J G J B"]
 ) -> tuple[Float[jax.Array, "B P P"], Float[Array, "B P"]]:
-    """X' V X and X' V y: row j of U whitens visit j of everyone who reaches it."""
+    """Compute X' V X and X' V y: row j of U whitens visit j of everyone who reaches it."""
     k, visits, terms = data.basis.shape
     basis = data.basis.reshape(-1, terms)
     rows = root.reshape(visits, -1, root.shape[3]).swapaxes(0, 1)
@@ -154,7 +154,7 @@ def normal_equations(
 def draw_coef(
     data: Monotone, cross: Float[Array, "J D G J #B"], root: Float[Array, "J G J B"], noise: Float[Array, "P B"]
 ) -> Float[jax.Array, "P B"]:
-    """b ~ N((X' V X)^-1 X' V y, (X' V X)^-1)."""
+    """Draw b ~ N((X' V X)^-1 X' V y, (X' V X)^-1)."""
     information, score = normal_equations(data, cross, root)
     # With the score as one more row and column, the last row of the factor is L^-1 score, which spares a solve.
     # The corner need only keep the matrix positive definite.
@@ -165,15 +165,15 @@ def draw_coef(
     return solve_lower(factor[:, :-1, :-1], factor[:, -1, :-1] + noise.T, transpose=True).T
 
 
-def variates(bits: Bits, data: Monotone, terms: int, dtype: DTypeLike) -> Variates:
-    """One sweep's random numbers, for a model with this many coefficients."""
+def variates(key_data: Bits, data: Monotone, terms: int, dtype: DTypeLike) -> Variates:
+    """Compute one sweep's random numbers, for a model with this many coefficients."""
     groups, visits = data.df.shape
     fixed = terms + groups * visits**2
-    z = normal(bits, fixed + (0 if data.gap_data is None else data.gap_data.gaps.slots), dtype)
+    z = normal(key_data, fixed + (0 if data.gap_data is None else data.gap_data.gaps.slots), dtype)
     return Variates(
         coef=z[:terms],
         root=z[terms:fixed].reshape(visits, groups, visits, -1),
-        chi=try_chi(bits, data.df),
+        chi=try_chi(key_data, data.df),
         gaps=z[fixed:],
     )
 
@@ -185,7 +185,7 @@ def next_root(
     noise: Variates,
     root: Float[Array, "B G J J"],
 ) -> Float[jax.Array, "J G J B"]:
-    """`draw_root`, but a row of U keeps its value in the rare sweep that has no chi-square for it.
+    """Do as `draw_root` does, but a row of U keeps its value in the rare sweep that has no chi-square for it.
 
     The rows are independent given the rest, and whether a chi-square is accepted does not depend on the chain's state.
     So this mixes an exact draw with no move at all, and the posterior stays exactly invariant.
@@ -195,9 +195,9 @@ def next_root(
     return jnp.stack([jnp.where(jnp.isnan(noise.chi), old, new) for old, new in zip(root.transpose(3, 1, 2, 0), drawn)])
 
 
-def sweep(bits: Bits, data: Monotone, state: Parameters) -> Parameters:
-    """For each of B chains: the gaps given (b, U), then U given b, then b given U."""
-    noise = variates(bits, data, state.coef.shape[1], state.coef.dtype)
+def sweep(key_data: Bits, data: Monotone, state: Parameters) -> Parameters:
+    """Make one sweep of each of B chains: the gaps given (b, U), then U given b, then b given U."""
+    noise = variates(key_data, data, state.coef.shape[1], state.coef.dtype)
     cross = outcome_rows(data) if data.gap_data is None else augment(data, data.gap_data, state, noise.gaps)
     root = next_root(data, cross, state.coef.T, noise, state.root)
     coef = draw_coef(data, cross, root, noise.coef)

@@ -9,23 +9,16 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Bool, Float
 
 from .arrays import Array
 from .linalg import SMALL_MATRIX, inverse_root
+from .newton import Derivatives, newton
 from .risk_sets import RiskSets, at, running
 
-MOST_STEPS = 30
 FACTORS = 8  # of a product whose logarithm is taken; it divides the number of rows
-ROUNDING = 1e-10  # a log likelihood that falls by this share of itself has not fallen
+ROUNDING = 5e5  # in units of eps; running sums lose more digits than plain ones
 LARGEST_VARIANCE = 1e6  # beyond it the likelihood is flat, as when a coefficient runs off to infinity
-
-
-class Derivatives(NamedTuple):
-    loglik: Float[Array, ""]
-    score: Float[Array, " P"]
-    information: Float[Array, "P P"]
 
 
 class Maximum(NamedTuple):
@@ -44,7 +37,7 @@ class Pieces(NamedTuple):
 
 
 def tied_share(sets: RiskSets, efron: bool) -> Float[jax.Array, " N"]:
-    """f = j / d for event j = 0, ..., d - 1 of d that are tied. Under Breslow's rule it is 0."""
+    """Compute f = j / d for event j = 0, ..., d - 1 of d that are tied. Under Breslow's rule it is 0."""
     if not efron:
         return jnp.zeros(len(sets.event))
     earlier = jnp.arange(len(sets.event)) - sets.tie_start
@@ -52,20 +45,21 @@ def tied_share(sets: RiskSets, efron: bool) -> Float[jax.Array, " N"]:
 
 
 def at_risk(sets: RiskSets, share: Float[Array, " N"], values: Float[Array, "*batch N"]) -> Float[Array, "*batch N"]:
-    """For each event, the sum over its risk set, less the share f of the sum over the events tied with it."""
+    """Compute each event's sum over its risk set, less the share f of the sum over the events tied with it."""
     sums = running(values)
     return (1 - share) * at(sums, sets.tie_stop) + share * at(sums, sets.tie_start) - sets.since_stratum_start(sums)
 
 
 def _cross(a: Float[Array, "P N"], b: Float[Array, "P N"]) -> Float[jax.Array, "P P"]:
-    """a b'. For a few columns a plain sum is quicker than a batch of small matrix products."""
+    """Compute a b'. For a few columns a plain sum is quicker than a batch of small matrix products."""
     return jnp.sum(a[:, None] * b, -1) if len(a) <= SMALL_MATRIX else jnp.matmul(a, b.T)
 
 
 def partial_likelihood(
     coef: Float[Array, " P"], x: Float[Array, "P N"], sets: RiskSets, share: Float[Array, " N"]
 ) -> Derivatives:
-    """The sum over events of coef' x - log S0, where S0 and S1 are `at_risk` of r and of r x, and `x` is by row.
+    """Compute the sum over events of coef' x - log S0, where S0 and S1 are `at_risk` of r and of r x, and `x` is by
+    row.
 
     With m = S1 / S0 at each event, and H_i the sum of 1 / S0 over the risk sets that hold row i (of (1 - f) / S0 over
     its own ties), the score is sum (event_i - r_i H_i) x_i, and the information is sum r_i H_i x_i x_i' - sum m m'.
@@ -82,22 +76,21 @@ def partial_likelihood(
     expected = risk * (whole - at(with_ties, sets.tie_start) - at(without_ties, sets.tie_stop))
     # Logarithms are slow, so they are taken of products of several risk sets.
     log_totals = jnp.sum(jnp.log(total.reshape(FACTORS, -1).prod(0)))
-    return Derivatives(
-        loglik=jnp.sum(sets.event * linear) - log_totals,
-        score=x @ (sets.event - expected),
-        information=_cross(expected * x, x) - _cross(mean, mean),
-    )
+    loglik = jnp.sum(sets.event * linear) - log_totals
+    score = x @ (sets.event - expected)
+    information = _cross(expected * x, x) - _cross(mean, mean)
+    return loglik, score, information
 
 
 def by_piece(pieces: Pieces, values: Float[Array, "K N"]) -> Float[jax.Array, "S K"]:
-    """The sum over each stratum's subjects."""
+    """Compute the sum over each stratum's subjects."""
     return jnp.matmul(pieces.member, values.T)
 
 
 def profile_likelihood(
     coef: Float[Array, " P"], x: Float[Array, "P N"], pieces: Pieces, weights: Float[Array, " N"]
 ) -> Derivatives:
-    """The piecewise exponential likelihood with each rate at its maximum, D / S0, but for a constant.
+    """Compute the piecewise exponential likelihood with each rate at its maximum, D / S0, but for a constant.
 
     It is the sum over events of coef' x, less the sum over strata and pieces of D log S0. D counts the events, and
     S0 is the sum of r times the exposure.
@@ -109,57 +102,26 @@ def profile_likelihood(
     total = jnp.where(events > 0, by_piece(pieces, risk), 1)
     mean = jax.vmap(lambda column: by_piece(pieces, risk * column))(x) / total
     expected = jnp.sum(risk * ((events / total).T @ pieces.member), 0)
-    return Derivatives(
-        loglik=event.sum(0) @ linear - jnp.sum(events * jnp.log(total)),
-        score=x @ (event.sum(0) - expected),
-        information=(expected * x) @ x.T - jnp.einsum("sk,psk,qsk->pq", events, mean, mean),
-    )
-
-
-class _Search(NamedTuple):
-    best: Maximum
-    step: Float[Array, " P"]
-    steps: Array | int
+    loglik = event.sum(0) @ linear - jnp.sum(events * jnp.log(total))
+    score = x @ (event.sum(0) - expected)
+    information = (expected * x) @ x.T - jnp.einsum("sk,psk,qsk->pq", events, mean, mean)
+    return loglik, score, information
 
 
 def maximise(
     derivatives: Callable[[Array], Derivatives], start: Float[Array, " P"], tolerance: Float[Array, ""]
 ) -> Maximum:
-    """Newton's method, with a step halved if it lowers the likelihood.
-
-    It stops when no coefficient's step is above `tolerance`, and takes that step. The error in the coefficients is
-    then of the order of its square.
-    """
-
-    def advance(search: _Search) -> _Search:
-        coef = search.best.coef + search.step
-        found = derivatives(coef)
-        root = inverse_root(found.information)
-        step = root.T @ (root @ found.score)
-        converged = (jnp.abs(step).max() <= tolerance) & (jnp.sum(root**2) < LARGEST_VARIANCE)
-        reached = Maximum(coef=coef, root=root, loglik=found.loglik, converged=converged)
-        is_better = found.loglik >= search.best.loglik - ROUNDING * jnp.abs(found.loglik)
-        is_better &= jnp.isfinite(found.loglik) & jnp.isfinite(step).all()
-        return _Search(
-            best=jax.tree.map(lambda new, old: jnp.where(is_better, new, old), reached, search.best),
-            step=jnp.where(is_better, step, search.step / 2),
-            steps=search.steps + 1,
-        )
-
-    def unfinished(search: _Search) -> Array:
-        return ~search.best.converged & (search.steps < MOST_STEPS)
-
-    nothing = Maximum(
-        coef=start, root=jnp.eye(len(start)), loglik=jnp.asarray(-jnp.inf, float), converged=jnp.asarray(False)
-    )
-    search = lax.while_loop(unfinished, advance, _Search(best=nothing, step=jnp.zeros_like(start), steps=0))
-    return search.best._replace(coef=search.best.coef + search.step)
+    """Find the maximum of a log likelihood. One that is too flat has not converged."""
+    mode = newton(derivatives, jnp.asarray(start), tolerance, ROUNDING)
+    root = inverse_root(mode.root @ mode.root.T)
+    converged = mode.converged & (jnp.sum(root**2) < LARGEST_VARIANCE)
+    return Maximum(coef=mode.theta, root=root, loglik=mode.value, converged=converged)
 
 
 def cox(
     x: Float[Array, "P N"], sets: RiskSets, efron: bool, start: Float[Array, " P"], tolerance: Float[Array, ""]
 ) -> Maximum:
-    """The maximum of the partial likelihood. `x` is by subject."""
+    """Compute the maximum of the partial likelihood. `x` is by subject."""
     by_row = at(x, sets.subject)
     share = tied_share(sets, efron)
     return maximise(lambda coef: partial_likelihood(coef, by_row, sets, share), start, tolerance)

@@ -34,7 +34,7 @@ class Missing(NamedTuple):
 
 
 def moved(values: Float[jax.Array, "*#cells"], move: Float[Array, "2 *#cells"]) -> Float[jax.Array, "*#cells"]:
-    """factor * values + shift, where the rows of `move` are factor - 1 and shift."""
+    """Compute factor * values + shift, where the rows of `move` are factor - 1 and shift."""
     return values + move[0] * values + move[1]
 
 
@@ -45,7 +45,8 @@ def complete(
     noise: Float[Array, "C B"],
     move: Move,
 ) -> Float[jax.Array, "C B"]:
-    """The missing cells given the observed: the gaps together, and then the visits after drop-out one by one."""
+    """Compute the missing cells given the observed: the gaps together, and then the visits after drop-out one
+    by one."""
     cells, draws = noise.shape
     gaps = missing.gaps
     tails = missing.tails

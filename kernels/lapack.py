@@ -21,7 +21,7 @@ MOST_WORK = 200_000  # as jaxlib counts it: n^3 / 3 for a factor, and n^2 k for 
 
 
 def _in_pieces(operation: Callable[..., jax.Array], work: int, *arrays: Array) -> jax.Array:
-    """An operation that costs `work` for each matrix, and whose result has the shape of its last argument."""
+    """Compute an operation that costs `work` for each matrix, and whose result has the shape of its last argument."""
     count = math.prod(arrays[0].shape[:-2])
     most = max(MOST_WORK // max(work, 1), 1)
     if count <= most:
@@ -38,7 +38,7 @@ def _in_pieces(operation: Callable[..., jax.Array], work: int, *arrays: Array) -
 
 @custom_vmap
 def cholesky(a: Float[Array, "*batch n n"]) -> Float[jax.Array, "*batch n n"]:
-    """Lower L with L L' = a; NaN if a is not positive definite."""
+    """Compute the lower L with L L' = a; NaN if a is not positive definite."""
     return _in_pieces(functools.partial(jax.lax.linalg.cholesky, symmetrize_input=False), a.shape[-1] ** 3 // 3, a)
 
 

@@ -65,7 +65,7 @@ class Maximum(NamedTuple):
 
 
 def totals(sample: Sample, weight: Float[Array, " N"]) -> Totals:
-    """Weighted count and cross-product of each pattern."""
+    """Compute weighted count and cross-product of each pattern."""
     n = sample.observed.shape[0]
     outer = weight[:, None, None] * sample.rows[:, :, None] * sample.rows[:, None, :]
     return Totals(
@@ -76,7 +76,7 @@ def totals(sample: Sample, weight: Float[Array, " N"]) -> Totals:
 def pattern_precisions(
     sample: Sample, covariance: Float[Array, "G J J"]
 ) -> tuple[Float[jax.Array, "p J J"], Float[jax.Array, " p"]]:
-    """The inverse and the log determinant of each pattern's part of the covariance."""
+    """Compute the inverse and the log determinant of each pattern's part of the covariance."""
     root = inverse_root(restrict(jnp.einsum("pg,gab->pab", sample.group, covariance), sample.observed))
     log_det = -2 * jnp.log(jnp.diagonal(root, axis1=1, axis2=2)).sum(1)
     root = root * sample.observed[:, :, None]
@@ -84,28 +84,28 @@ def pattern_precisions(
 
 
 def gram(sample: Sample, sums: Totals, middle: Float[Array, "p J J"]) -> Float[jax.Array, "P P"]:
-    """sum_i X_i' M X_i, with one M for each pattern."""
+    """Compute sum_i X_i' M X_i, with one M for each pattern."""
     k = sample.basis.shape[0]
     inner = jnp.einsum("pkl,pab->kalb", sums.cross[:, :k, :k], middle)
     return jnp.einsum("kax,kalb,lby->xy", sample.basis, inner, sample.basis)
 
 
 def residual_map(basis: Float[Array, "K J P"], coef: Float[Array, " P"]) -> Float[jax.Array, "K+J J"]:
-    """T such that z_i T = y_i - X_i b."""
+    """Compute T such that z_i T = y_i - X_i b."""
     return jnp.concatenate([-(basis @ coef), jnp.eye(basis.shape[1], dtype=coef.dtype)])
 
 
 def log_likelihood(
     sample: Sample, sums: Totals, coef: Float[Array, " P"], covariance: Float[Array, "G J J"]
 ) -> Float[Array, ""]:
-    """-(1/2) sum_i (log|S_i| + r_i' S_i^-1 r_i), over the outcomes observed."""
+    """Compute -(1/2) sum_i (log|S_i| + r_i' S_i^-1 r_i), over the outcomes observed."""
     precision, log_det = pattern_precisions(sample, covariance)
     t = residual_map(sample.basis, coef)
     return -(sums.subjects @ log_det + jnp.sum(precision * (t.T @ sums.cross @ t))) / 2
 
 
 def profile(sample: Sample, sums: Totals, covariance: Float[Array, "G J J"], reml: Float[Array, ""]) -> Profile:
-    """deviance = sum_i (log|S_i| + r_i' V_i r_i) + reml * log|X' V X|, where reml is 1 or 0."""
+    """Compute deviance = sum_i (log|S_i| + r_i' V_i r_i) + reml * log|X' V X|, where reml is 1 or 0."""
     basis = sample.basis
     k = basis.shape[0]
     precision, log_det = pattern_precisions(sample, covariance)
@@ -121,7 +121,8 @@ def profile(sample: Sample, sums: Totals, covariance: Float[Array, "G J J"], rem
 
 
 def derivatives(structure: Structure, sample: Sample, sums: Totals, theta: Float[Array, "G q"], at: Profile) -> Slopes:
-    """Gradient, curvature and Fisher information of the deviance in theta; the last two are one block per group.
+    """Compute gradient, curvature and Fisher information of the deviance in theta; the last two are one block per
+    group.
 
     With Q = V R V: gradient_a = tr((n V - Q) S_a), information_ab = tr(n V S_a V S_b), and
     curvature_ab = tr((2 Q - n V) S_a V S_b) + tr((n V - Q) S_ab), which is the Hessian but for terms in vcov.
@@ -146,14 +147,14 @@ class _Search(NamedTuple):
 def maximise(
     structure: Structure, sample: Sample, weight: Float[Array, " N"], start: Float[Array, "G q"], reml: Float[Array, ""]
 ) -> Maximum:
-    """The maximum when each subject has this weight."""
+    """Compute the maximum when each subject has this weight."""
     return newton(structure, sample, totals(sample, weight), start, reml)
 
 
 def newton(
     structure: Structure, sample: Sample, sums: Totals, start: Float[Array, "G q"], reml: Float[Array, ""]
 ) -> Maximum:
-    """The maximum, from each pattern's totals."""
+    """Compute the maximum, from each pattern's totals."""
 
     def profile_at(covariance: Float[jax.Array, "G J J"]) -> Profile:
         return profile(sample, sums, covariance, reml)
@@ -169,7 +170,8 @@ def climb(
     profile_at: Callable[[jax.Array], Profile],
     terms: int,
 ) -> Maximum:
-    """Newton's method, damped toward Fisher scoring with shorter steps wherever a full step does not gain."""
+    """Maximise by Newton's method, damped toward Fisher scoring with shorter steps wherever a full step does
+    not gain."""
     groups, q = start.shape
     visits = sample.observed.shape[1]
 
@@ -220,14 +222,14 @@ def climb(
 def refit(
     structure: Structure, sample: Sample, weight: Float[Array, " N"], start: Float[Array, "G q"]
 ) -> tuple[Float[Array, " P"], Float[jax.Array, "G J J"], Bool[Array, ""]]:
-    """REML's b and U = chol(S)^-1 for one resample, and whether they are sound."""
+    """Compute REML's b and U = chol(S)^-1 for one resample, and whether they are sound."""
     sums = totals(sample, weight)
     fit = newton(structure, sample, sums, start, jnp.ones((), start.dtype))
     return fit.coef, inverse_root(fit.covariance), is_sound(sample, sums, fit)
 
 
 def is_sound(sample: Sample, sums: Totals, fit: Maximum) -> Bool[Array, ""]:
-    """Whether a fit converged, with no column of the design lost and no covariance singular."""
+    """Say whether a fit converged, with no column of the design lost and no covariance singular."""
     root = inverse_root(fit.covariance)
     identity = sample.observed[:, :, None] * jnp.eye(root.shape[1], dtype=root.dtype)
     # The design is orthonormal at weights of one, so a small pivot means that the resample has lost a column.

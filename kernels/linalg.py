@@ -17,48 +17,51 @@ SMALL_MATRIX = 4  # the largest matrix whose factorisation is written out
 def solve_lower(
     lower: Float[Array, "*batch n n"], b: Float[Array, "*batch n"], transpose: bool = False
 ) -> Float[jax.Array, "*batch n"]:
-    """L^-1 b, or L'^-1 b."""
+    """Compute L^-1 b, or L'^-1 b."""
     return (backward if transpose else forward)(lower, b[..., None])[..., 0]
 
 
 def solve(lower: Float[Array, "*batch n n"], b: Float[Array, "*batch n"]) -> Float[jax.Array, "*batch n"]:
-    """(L L')^-1 b."""
+    """Compute (L L')^-1 b."""
     return solve_lower(lower, solve_lower(lower, b), transpose=True)
 
 
 @jax.custom_jvp
 def inverse_root(a: Float[Array, "*batch n n"]) -> Float[jax.Array, "*batch n n"]:
-    """U = chol(a)^-1, so that U' U = a^-1. Row j of U is the regression of element j on the earlier ones."""
+    """Compute U = chol(a)^-1, so that U' U = a^-1. Row j of U is the regression of element j on the earlier ones."""
     return forward(cholesky(a), jnp.broadcast_to(jnp.eye(a.shape[-1], dtype=a.dtype), a.shape))
 
 
 @inverse_root.defjvp
 def _inverse_root_slope(at: tuple[Array], along: tuple[Array]) -> tuple[jax.Array, jax.Array]:
-    """dU = -T(U da U') U, where T keeps the lower triangle and halves the diagonal."""
+    """Compute dU = -T(U da U') U, where T keeps the lower triangle and halves the diagonal."""
     root = inverse_root(*at)
     inner = root @ along[0] @ root.mT
     return root, -(jnp.tril(inner) + jnp.tril(inner, -1)) / 2 @ root
 
 
 def covariance_of(root: Float[Array, "*batch n n"]) -> Float[jax.Array, "*batch n n"]:
-    """(U' U)^-1, which undoes `inverse_root`."""
+    """Compute (U' U)^-1, which undoes `inverse_root`."""
     lower = forward(root, jnp.broadcast_to(jnp.eye(root.shape[-1], dtype=root.dtype), root.shape))
     return lower @ lower.mT
 
 
 def restrict(a: Float[Array, "*batch n n"], keep: Bool[Array, "*#batch n"]) -> Float[jax.Array, "*batch n n"]:
-    """a with the identity in the rows and columns not kept: a submatrix that has the full shape."""
+    """Return a with the identity in the rows and columns not kept: a submatrix that has the full shape."""
     return jnp.where(keep[..., :, None] & keep[..., None, :], a, jnp.eye(a.shape[-1], dtype=a.dtype))
 
 
 def take(a: Array, index: Int[Array, "..."], axis: int = 0) -> jax.Array:
-    """a[index] along one axis, for indices known to be in range, which spares the checks."""
+    """Return a[index] along one axis, for indices known to be in range, which spares the checks."""
     along_axis = (slice(None),) * axis + (index,)
     return jnp.asarray(a).at[along_axis].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def joined(parts: Sequence[Array], spare: int = 0) -> jax.Array:
-    """The parts end to end, and `spare` rows of zeros. XLA makes vector loops of this, but not of `concatenate`."""
+    """Join the parts end to end, and `spare` rows of zeros.
+
+    XLA makes vector loops of this, but not of `concatenate`.
+    """
     whole = jnp.zeros((sum(map(len, parts)) + spare, *parts[0].shape[1:]), parts[0].dtype)
     start = 0
     for part in parts:
@@ -68,7 +71,7 @@ def joined(parts: Sequence[Array], spare: int = 0) -> jax.Array:
 
 
 def contract(a: Float[Array, "n *#shape"], b: Float[Array, "n *#shape"]) -> Float[jax.Array, "*shape"]:
-    """sum_k a[k] b[k]. A short sum is written out, which makes it one vector loop."""
+    """Compute sum_k a[k] b[k]. A short sum is written out, which makes it one vector loop."""
     if len(a) > SHORT_SUM:
         return jnp.einsum("k...,k...->...", a, b)
     return functools.reduce(jnp.add, [x * y for x, y in zip(a, b)])
@@ -77,7 +80,7 @@ def contract(a: Float[Array, "n *#shape"], b: Float[Array, "n *#shape"]) -> Floa
 def contract_rows(
     a: Float[Array, "n i B"], rows: Int[Array, "w m"], b: Float[Array, "n j #B"], others: Int[Array, "#w m"]
 ) -> Float[jax.Array, "w m B"]:
-    """sum_k a[k, rows] b[k, others]. A short sum reads its terms where they are."""
+    """Compute sum_k a[k, rows] b[k, others]. A short sum reads its terms where they are."""
     if len(a) > SHORT_SUM:
         return contract(take(a, rows, 1), take(b, others, 1))
     return functools.reduce(jnp.add, [take(x, rows) * take(y, others) for x, y in zip(a, b)])
@@ -87,7 +90,7 @@ def contract_rows(
 def _draw_large(
     a: Float[Array, "*batch n n"], b: Float[Array, "*batch n"] | None, z: Float[Array, "*batch n"]
 ) -> Float[jax.Array, "*batch n"]:
-    """`draw_small` with the batch first."""
+    """Do as `draw_small` does, with the batch first."""
     lower = cholesky(a)
     whitened = z + (0 if b is None else solve_lower(lower, b))
     return solve_lower(lower, whitened, transpose=True)
@@ -95,7 +98,8 @@ def _draw_large(
 
 @_draw_large.defjvp
 def _draw_large_slope(at: tuple, along: tuple) -> tuple[jax.Array, jax.Array]:
-    """That of U' (U b + z) with U = L^-1, since reverse mode cannot go through the solves of lapack.py."""
+    """Give the derivative of U' (U b + z) with U = L^-1, since reverse mode cannot go through the solves of
+    lapack.py."""
 
     def by_products(a: Array, b: Array | None, z: Array) -> jax.Array:
         root = inverse_root(a)
@@ -109,7 +113,10 @@ def _draw_large_slope(at: tuple, along: tuple) -> tuple[jax.Array, jax.Array]:
 def draw_small(
     a: Float[Array, "n n *batch"], b: Float[Array, "n *batch"] | None, z: Float[Array, "n *batch"]
 ) -> Float[jax.Array, "n *batch"]:
-    """L'^-1 (L^-1 b + z) for L L' = a. With standard normal z it is normal with mean a^-1 b and covariance a^-1."""
+    """Compute L'^-1 (L^-1 b + z) for L L' = a.
+
+    With standard normal z it is normal with mean a^-1 b and covariance a^-1.
+    """
     size = len(a)
     if size > SMALL_MATRIX:
         pull = None if b is None else jnp.moveaxis(b, 0, -1)

@@ -4,32 +4,17 @@ Nominal: log P(l) / P(0) = z b_l, and the parameters are the b_l in turn.
 Ordinal: logit P(y <= l) = c_l - z b, and the parameters are the c_l and then b.
 """
 
-from collections.abc import Callable
-from typing import NamedTuple
-
 import jax
 import jax.numpy as jnp
 from jax.nn import log_sigmoid, sigmoid
-from jaxtyping import Bool, Float, Int, Real
+from jaxtyping import Float, Real
 
 from .arrays import Array
-from .linalg import cholesky, solve
-
-ITERATIONS = 40
-ROUNDING = 100  # in units of eps: a value that falls by less than this share of itself has not fallen
-
-# A function's value, its gradient and minus its Hessian.
-Derivatives = tuple[Float[Array, ""], Float[Array, " D"], Float[Array, "D D"]]
-
-
-class Mode(NamedTuple):
-    theta: Float[Array, " D"]
-    root: Float[Array, "D D"]  # the lower Cholesky factor of the information
-    converged: Bool[Array, ""]
+from .newton import Derivatives
 
 
 def log_probabilities(theta: Float[Array, " D"], z: Float[Array, "n P"], ordinal: bool) -> Float[jax.Array, "n L"]:
-    """log P(y = l) for each subject and level."""
+    """Compute log P(y = l) for each subject and level."""
     if not ordinal:
         return jax.nn.log_softmax(jnp.pad(z @ theta.reshape(-1, z.shape[1]).T, ((0, 0), (1, 0))))
     cuts = jnp.sort(theta[: -z.shape[1]])  # a draw can put two out of order
@@ -41,7 +26,7 @@ def log_probabilities(theta: Float[Array, " D"], z: Float[Array, "n P"], ordinal
 def nominal(
     theta: Float[Array, " D"], z: Float[Array, "n P"], y: Float[Array, " n"], w: Float[Array, " n"]
 ) -> Derivatives:
-    """The weighted log-likelihood, its gradient and the information, sum w (diag p - p p') (x) z z'."""
+    """Compute the weighted log-likelihood, its gradient and the information, sum w (diag p - p p') (x) z z'."""
     if theta.size == z.shape[1]:
         eta = z @ theta
         p = sigmoid(eta)
@@ -62,8 +47,10 @@ def ordinal(
     w: Float[Array, " n"],
     top: Real[Array, ""] | None = None,
 ) -> Derivatives:
-    """The same for proportional odds, with highest level `top`. For the cuts a above a subject and b below,
-    P = s(a) - s(b) = s(a) s(-b) (1 - exp(b - a)), where s is the logistic function.
+    """Compute the same for proportional odds, with highest level `top`.
+
+    For the cuts a above a subject and b below, P = s(a) - s(b) = s(a) s(-b) (1 - exp(b - a)), where s is the logistic
+    function.
     """
     count = theta.size - z.shape[1]
     above = y < (count if top is None else top)
@@ -87,7 +74,7 @@ def ordinal(
 def nominal_skew(
     theta: Float[Array, " D"], covariance: Float[Array, "D D"], z: Float[Array, "n P"], w: Float[Array, " n"]
 ) -> Float[jax.Array, " D"]:
-    """What normal noise of covariance V about theta adds to the mean gradient, to second order: -d tr(V I) / 2.
+    """Compute what normal noise of covariance V about theta adds to the mean gradient, to second order: -d tr(V I) / 2.
 
     I is the information. If a subject's log odds have covariance S, their term of the trace is
     sum p_l S_ll - p' S p, whose slope in log odds l is p_l (u_l - p' u) for u = diag S - 2 S p.
@@ -110,7 +97,7 @@ def ordinal_skew(
     y: Float[Array, " n"],
     w: Float[Array, " n"],
 ) -> Float[jax.Array, " D"]:
-    """The same for proportional odds, from the factors s(a) and s(-b) of each subject's probability.
+    """Compute the same for proportional odds, from the factors s(a) and s(-b) of each subject's probability.
 
     The factor 1 - exp(b - a) is left out. A level's probability is nearly linear in the distance between its cuts, so
     noise there does not bias it, and that factor's term would add one subject to every inner level.
@@ -124,59 +111,7 @@ def ordinal_skew(
 def _logit_skew(
     theta: Float[Array, " D"], covariance: Float[Array, "D D"], z: Float[Array, "n D"], w: Float[Array, " n"]
 ) -> Float[jax.Array, " D"]:
-    """-sum w p (1 - p) (1 - 2 p) (z' V z) z / 2, for p = s(z theta)."""
+    """Compute -sum w p (1 - p) (1 - 2 p) (z' V z) z / 2, for p = s(z theta)."""
     p = sigmoid(z @ theta)
     variance = jnp.sum((z @ covariance) * z, 1)
     return -(w * p * (1 - p) * (1 - 2 * p) * variance) @ z / 2
-
-
-class _Search(NamedTuple):
-    iterations: int | Int[Array, ""]
-    theta: Float[Array, " D"]  # the best so far
-    value: Float[Array, ""]
-    step: Float[Array, " D"]  # Newton's, from theta
-    length: Float[Array, ""]  # the share of the step to try next
-    root: Float[Array, "D D"]
-
-
-def newton(derivatives: Callable[[jax.Array], Derivatives], start: Float[Array, " D"], tolerance: float = 0.0) -> Mode:
-    """Maximise a concave function, halving steps that go down. Under separation the steps never shrink."""
-    eps = jnp.finfo(start.dtype).eps
-    tolerance = max(tolerance, float(eps) ** 0.5)
-
-    def advance(search: _Search) -> _Search:
-        candidate = jnp.asarray(search.theta + search.length * search.step)
-        value, gradient, information = derivatives(candidate)
-        root = cholesky(information)
-        step = solve(root, gradient)
-        better = (value >= search.value - ROUNDING * eps * jnp.abs(search.value)) & jnp.isfinite(step).all()
-        halved = search.length / 2
-        return _Search(
-            iterations=search.iterations + 1,
-            theta=jnp.where(better, candidate, search.theta),
-            value=jnp.where(better, value, search.value),
-            step=jnp.where(better, step, search.step),
-            length=jnp.where(better, 1.0, halved),
-            root=jnp.where(better, root, search.root),
-        )
-
-    def unfinished(search: _Search) -> Bool[Array, ""]:
-        allowed = search.iterations < ITERATIONS
-        settled = jnp.isfinite(search.value) & (jnp.abs(search.step).max() < tolerance)
-        return allowed & ~settled
-
-    one = jnp.ones((), start.dtype)
-    first = _Search(
-        iterations=0,
-        theta=start,
-        value=-jnp.inf * one,
-        step=jnp.zeros_like(start),
-        length=one,
-        root=jnp.eye(start.size, dtype=start.dtype),
-    )
-    last = jax.lax.while_loop(unfinished, advance, first)
-    # Far along a separating direction the gradient rounds to zero, but so does the information.
-    pivots = jnp.diag(last.root) ** 2
-    theta = last.theta + last.step
-    converged = (last.iterations < ITERATIONS) & (pivots.min() > eps**0.75 * pivots.max())
-    return Mode(theta=theta, root=last.root, converged=converged)

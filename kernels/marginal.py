@@ -84,7 +84,7 @@ def _regress(marginal: Marginal, covariance: Float[Array, "G J J"]) -> _Regressi
 
 
 def log_density(marginal: Marginal, point: Float[Array, "G q"]) -> Float[Array, ""]:
-    """log p(point | y) = -(REML deviance) / 2 + log prior, less a constant.
+    """Compute log p(point | y) = -(REML deviance) / 2 + log prior, less a constant.
 
     A uniform correlation has a logistic logit. A point so extreme that S is singular to rounding has no density.
     """
@@ -97,7 +97,7 @@ def log_density(marginal: Marginal, point: Float[Array, "G q"]) -> Float[Array, 
 
 
 def draw_given(marginal: Marginal, point: Float[Array, "G q"], noise: Float[Array, " P"]) -> Parameters:
-    """S at the point, and b | S, y ~ N((X' V X)^-1 X' V y, (X' V X)^-1) from standard normal noise."""
+    """Draw S at the point, and b | S, y ~ N((X' V X)^-1 X' V y, (X' V X)^-1) from standard normal noise."""
     covariance = covariance_at(marginal.structure, point)
     fit = _regress(marginal, covariance)
     terms = len(fit.effects)

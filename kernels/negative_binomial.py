@@ -89,7 +89,7 @@ Derivatives = tuple[jax.Array, jax.Array, jax.Array]  # a function, and its firs
 
 
 def _log_ratio(z: jax.Array, log: jax.Array) -> Derivatives:
-    """h(z) = log(1 + z) / z = sum_n (-z)^n / (n + 1), given that logarithm."""
+    """Compute h(z) = log(1 + z) / z = sum_n (-z)^n / (n + 1), given that logarithm."""
 
     def series(coefficients: list[float]) -> jax.Array:
         total = jnp.zeros_like(z)
@@ -112,7 +112,7 @@ def _log_ratio(z: jax.Array, log: jax.Array) -> Derivatives:
 
 
 def _long_sum(y: jax.Array, k: jax.Array) -> Derivatives:
-    """Euler and Maclaurin's sum_{j < y} log(1 + k j), apart from a constant, with its derivatives in k.
+    """Compute Euler and Maclaurin's sum_{j < y} log(1 + k j), apart from a constant, with its derivatives in k.
 
     From y = SUMMED on, its error is below 1e-12.
     """
@@ -128,14 +128,14 @@ def _long_sum(y: jax.Array, k: jax.Array) -> Derivatives:
 
 
 def _own(subjects: Subjects, dispersion: Float[Array, "B G"]) -> Float[jax.Array, "B #N"]:
-    """Each subject's dispersion."""
+    """Compute each subject's dispersion."""
     if dispersion.shape[1] == 1:
         return jnp.asarray(dispersion)
     return take(dispersion, subjects.member.argmax(1), axis=1)
 
 
 def _sum_over_events(subjects: Subjects, data: Tallied, dispersion: Float[Array, "B G"]) -> Derivatives:
-    """Each group's total of sum_{j < y} log(1 + k j), with its derivatives in k."""
+    """Compute each group's total of sum_{j < y} log(1 + k j), with its derivatives in k."""
     j = jnp.arange(SUMMED, dtype=data.y.dtype)
     kj = dispersion[..., None] * j
     ratio = j / (1 + kj)
@@ -153,7 +153,7 @@ def _sum_over_events(subjects: Subjects, data: Tallied, dispersion: Float[Array,
 
 
 def tally(subjects: Subjects, y: Float[Array, "B N"], weight: Float[Array, "#B N"] | None) -> Tallied:
-    """`weight` is how often each subject counts, and None is once."""
+    """Tally the counts. `weight` is how often each subject counts, and None is once."""
     present = jnp.sum(subjects.member, 1)
     counted = present[None] if weight is None else present * weight
     groups = subjects.member.shape[1]
@@ -168,7 +168,7 @@ def tally(subjects: Subjects, y: Float[Array, "B N"], weight: Float[Array, "#B N
 
 
 def _cross_products(x: Float[Array, "N P"], weight: Float[Array, "B N"]) -> Float[jax.Array, "B P P"]:
-    """X' diag(weight) X."""
+    """Compute X' diag(weight) X."""
     count, width = x.shape
     if width > NARROW:
         return jnp.asarray((weight[:, None] * x.T) @ x)
@@ -177,7 +177,10 @@ def _cross_products(x: Float[Array, "N P"], weight: Float[Array, "B N"]) -> Floa
 
 
 def slopes(subjects: Subjects, data: Tallied, at: Parameters) -> Slopes:
-    """With r = 1 / (1 + k mu), the score of log mu is (y - mu) r, and its information is mu (1 + k y) r^2."""
+    """Compute the score and the information.
+
+    With r = 1 / (1 + k mu), the score of log mu is (y - mu) r, and its information is mu (1 + k y) r^2.
+    """
     x = subjects.x
     y = data.y
     weight = data.weight
@@ -200,7 +203,7 @@ def slopes(subjects: Subjects, data: Tallied, at: Parameters) -> Slopes:
 
 
 def log_likelihood(shared: tuple[Subjects, Float[Array, " N"]], at: Parameters) -> Float[jax.Array, " B"]:
-    """Of one data set's counts, at each of B sets of parameters."""
+    """Compute the log-likelihood of one data set's counts, at each of B sets of parameters."""
     subjects, y = shared
     return slopes(subjects, tally(subjects, y[None], None), at).loglik
 
@@ -210,35 +213,37 @@ def _inverse(information: Float[Array, "B P P"]) -> Float[jax.Array, "B P P"]:
     return root.mT @ root
 
 
-def _newton(at: Parameters, found: Slopes, floor: Float[Array, "B 1"]) -> tuple[Parameters, Float[jax.Array, " B"]]:
-    """A step uphill that keeps k >= 0, and its length.
+def _newton(
+    at: Parameters, derivatives: Slopes, floor: Float[Array, "B 1"]
+) -> tuple[Parameters, Float[jax.Array, " B"]]:
+    """Compute a step uphill that keeps k >= 0, and its length.
 
     Each k takes Newton's step on the profile likelihood in log(k + floor), where that is nearly quadratic. The
     coefficients then take theirs, given that move.
     """
-    inverse = _inverse(found.information)
-    drift = inverse @ found.cross
-    score = found.score_k - (drift * found.score[..., None]).sum(1)
+    inverse = _inverse(derivatives.information)
+    drift = inverse @ derivatives.cross
+    score = derivatives.score_k - (drift * derivatives.score[..., None]).sum(1)
     scale = at.dispersion + floor
-    curvature = scale * (found.information_k - (drift * found.cross).sum(1)) - score
+    curvature = scale * (derivatives.information_k - (drift * derivatives.cross).sum(1)) - score
     log_step = jnp.where(curvature > jnp.abs(score), score / curvature, jnp.sign(score))
     step_k = jnp.maximum(scale * jnp.expm1(log_step), -at.dispersion)
-    step = jnp.matvec(inverse, found.score) - jnp.matvec(drift, step_k)
+    step = jnp.matvec(inverse, derivatives.score) - jnp.matvec(drift, step_k)
     length = jnp.maximum(jnp.sqrt((step**2).sum(1)), jnp.abs(step_k / scale).max(1))
     share = jnp.minimum(1, LONGEST_STEP / length)
     return Parameters(coef=share[:, None] * step, dispersion=share[:, None] * step_k), share * length
 
 
 def _search(subjects: Subjects, data: Tallied, start: Parameters, tolerance: Float[Array, ""]) -> Search:
-    """Newton's method with step halving. A data set stops when it has converged, whatever the others do."""
+    """Search by Newton's method with step halving. A data set stops when it has converged, whatever the others do."""
     batch = len(data.y)
     floor = data.weight.sum(1, keepdims=True) / (data.weight * data.y).sum(1, keepdims=True)  # 1 / the mean count
 
     def improve(state: Search) -> Search:
         trial = jax.tree.map(jnp.add, state.at, state.step)
-        found = slopes(subjects, data, trial)
-        step, length = _newton(trial, found, floor)
-        is_better = (found.loglik >= state.slopes.loglik) | (state.length < SAFE_STEP)
+        derivatives = slopes(subjects, data, trial)
+        step, length = _newton(trial, derivatives, floor)
+        is_better = (derivatives.loglik >= state.slopes.loglik) | (state.length < SAFE_STEP)
         is_active = state.length > tolerance
 
         def choose(moved: jax.Array, halved: jax.Array, kept: jax.Array) -> jax.Array:
@@ -247,7 +252,7 @@ def _search(subjects: Subjects, data: Tallied, start: Parameters, tolerance: Flo
 
         at, best, step, length = jax.tree.map(
             choose,
-            (trial, found, step, length),
+            (trial, derivatives, step, length),
             (state.at, state.slopes, jax.tree.map(lambda part: part / 2, state.step), state.length / 2),
             (state.at, state.slopes, state.step, state.length),
         )
@@ -276,7 +281,7 @@ def fit(
     start: Parameters,
     observed: Bool[Array, ""],
 ) -> Fit:
-    """Maximum likelihood over b and k >= 0.
+    """Maximise the likelihood over b and k >= 0.
 
     If `observed`, the covariance is from the joint observed information of b and a shared k, as in SAS; at k = 0 it is
     the Poisson's. Otherwise it is (X' diag(mu / (1 + k mu)) X)^-1, as in R's glm.nb.
@@ -287,19 +292,19 @@ def fit(
         tolerance = jnp.asarray(FLOAT32_TOLERANCE)
     last = _search(subjects, data, start, tolerance)
     estimate = jax.tree.map(jnp.add, last.at, last.step)
-    found = last.slopes
+    derivatives = last.slopes
 
     mu = jnp.exp(estimate.coef @ subjects.x.T + subjects.log_time)
     expected = _cross_products(subjects.x, data.weight * mu / (1 + _own(subjects, estimate.dispersion) * mu))
-    share = jnp.where(estimate.dispersion > 0, 1 / found.information_k, 0)
-    joint = found.information - (found.cross * share[:, None]) @ found.cross.mT
+    share = jnp.where(estimate.dispersion > 0, 1 / derivatives.information_k, 0)
+    joint = derivatives.information - (derivatives.cross * share[:, None]) @ derivatives.cross.mT
     covariance = _inverse(jnp.where(observed, joint, expected))
     is_finite = (jnp.diagonal(covariance, axis1=1, axis2=2) < LARGEST_VARIANCE).all(1)
     is_resolved = data.y.max(1) * jnp.finfo(y.dtype).eps < MOST_ROUNDING
     return Fit(
         parameters=estimate,
         covariance=covariance,
-        information_k=found.information_k,
-        loglik=found.loglik,
+        information_k=derivatives.information_k,
+        loglik=derivatives.loglik,
         sound=(last.length <= tolerance) & is_finite & is_resolved,
     )

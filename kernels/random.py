@@ -30,14 +30,14 @@ ODD_ROTATIONS = (13, 15, 26, 6)
 EVEN_ROTATIONS = (17, 29, 16, 24)
 
 
-def as_key(bits: Bits) -> Key[jax.Array, "*batch"]:
-    return jax.random.wrap_key_data(jnp.asarray(bits), impl="threefry2x32")
+def as_key(key_data: Bits) -> Key[jax.Array, "*batch"]:
+    return jax.random.wrap_key_data(jnp.asarray(key_data), impl="threefry2x32")
 
 
 @jax.jit
-def threefry(bits: Bits, first: ArrayLike, second: ArrayLike) -> tuple[Words, Words]:
-    """Threefry-2x32 with 20 rounds (Salmon et al. 2011) of the counters, which broadcast against the batch."""
-    keys = [bits[..., 0], bits[..., 1], bits[..., 0] ^ bits[..., 1] ^ np.uint32(KEY_PARITY)]
+def threefry(key_data: Bits, first: ArrayLike, second: ArrayLike) -> tuple[Words, Words]:
+    """Compute Threefry-2x32 with 20 rounds (Salmon et al. 2011) of the counters, which broadcast against the batch."""
+    keys = [key_data[..., 0], key_data[..., 1], key_data[..., 0] ^ key_data[..., 1] ^ np.uint32(KEY_PARITY)]
     x, y = jnp.broadcast_arrays(jnp.uint32(first) + keys[0], jnp.uint32(second) + keys[1])
     for group in range(1, 6):
         for turn in ODD_ROTATIONS if group % 2 else EVEN_ROTATIONS:
@@ -50,9 +50,9 @@ def threefry(bits: Bits, first: ArrayLike, second: ArrayLike) -> tuple[Words, Wo
     return x, y
 
 
-def following(bits: Bits) -> UInt32[jax.Array, "*batch 2"]:
-    """A new key."""
-    return jnp.stack(threefry(bits, SPLIT, 0), -1)
+def following(key_data: Bits) -> UInt32[jax.Array, "*batch 2"]:
+    """Compute a new key."""
+    return jnp.stack(threefry(key_data, SPLIT, 0), -1)
 
 
 def _uniform(word: Words) -> Variates:
@@ -60,7 +60,10 @@ def _uniform(word: Words) -> Variates:
 
 
 def _box_muller(x: Words, y: Words) -> tuple[Variates, Variates]:
-    """The angle is within 45 degrees of an axis that y's last two bits pick, where short series are exact."""
+    """Turn random bits into normals.
+
+    The angle is within 45 degrees of an axis that y's last two bits pick, where short series are exact.
+    """
     radius = jnp.sqrt(-2 * jnp.log(_uniform(x)))
     angle = (_uniform(y) - 0.5) * (np.pi / 2)
     s = angle * angle
@@ -71,21 +74,27 @@ def _box_muller(x: Words, y: Words) -> tuple[Variates, Variates]:
     return radius * jnp.where(swap, sin, cos), radius * jnp.where(swap, cos, sin)
 
 
-def normal(bits: Bits, size: int, dtype: DTypeLike) -> Float[jax.Array, "{size} *batch"]:
-    """Standard normal draws for each key, by the method of Box and Muller."""
-    pairs = jnp.arange(-(-size // 2), dtype="uint32").reshape(-1, *[1] * (bits.ndim - 1))
-    return jnp.stack(_box_muller(*threefry(bits, NORMAL, pairs)), 1).reshape(-1, *bits.shape[:-1])[:size].astype(dtype)
+def normal(key_data: Bits, size: int, dtype: DTypeLike) -> Float[jax.Array, "{size} *batch"]:
+    """Make standard normal draws for each key, by the method of Box and Muller."""
+    pairs = jnp.arange(-(-size // 2), dtype="uint32").reshape(-1, *[1] * (key_data.ndim - 1))
+    return (
+        jnp.stack(_box_muller(*threefry(key_data, NORMAL, pairs)), 1)
+        .reshape(-1, *key_data.shape[:-1])[:size]
+        .astype(dtype)
+    )
 
 
-def _propose(bits: Bits, attempt: ArrayLike, df: Float[Array, "*shape"]) -> tuple[Variates, Bool[jax.Array, "*words"]]:
-    """A proposal for each chi-square and key, and whether it is accepted, as more than 95% are.
+def _propose(
+    key_data: Bits, attempt: ArrayLike, df: Float[Array, "*shape"]
+) -> tuple[Variates, Bool[jax.Array, "*words"]]:
+    """Compute a proposal for each chi-square and key, and whether it is accepted, as more than 95% are.
 
     Marsaglia and Tsang's method draws Gamma(a + 1) for a = df / 2; times u^(1/a) it is Gamma(a).
     """
-    df = df.reshape(*df.shape, *[1] * (bits.ndim - 1))
+    df = df.reshape(*df.shape, *[1] * (key_data.ndim - 1))
     d = df / 2 + 2 / 3
     counter = jnp.arange(2 * df.size, dtype="uint32").reshape(2, *df.shape)
-    first, second = threefry(bits, attempt, counter)
+    first, second = threefry(key_data, attempt, counter)
     x = _box_muller(first[0], second[0])[0].astype(df.dtype)
     test, boost = (jnp.log(_uniform(word[1])).astype(df.dtype) for word in (first, second))
     v = (1 + x / jnp.sqrt(9 * d)) ** 3
@@ -93,28 +102,29 @@ def _propose(bits: Bits, attempt: ArrayLike, df: Float[Array, "*shape"]) -> tupl
     return jnp.asarray(2 * d * v * jnp.exp(2 * boost / df)), accept
 
 
-def chi_square(bits: Bits, df: Float[Array, "*shape"]) -> Float[jax.Array, "..."]:
-    """Exact chi-square draws, with one rejection loop for the whole array. They are independent of `normal`'s."""
-    wanted = df.reshape(*df.shape, *[1] * (bits.ndim - 1)) > 0
+def chi_square(key_data: Bits, df: Float[Array, "*shape"]) -> Float[jax.Array, "..."]:
+    """Make exact chi-square draws, with one rejection loop for the whole array. They are independent of `normal`'s."""
+    wanted = df.reshape(*df.shape, *[1] * (key_data.ndim - 1)) > 0
 
     def propose(state: Attempt) -> Attempt:
         attempt, value = state
-        proposal, accept = _propose(bits, attempt, df)
+        proposal, accept = _propose(key_data, attempt, df)
         return attempt + 1, jnp.where((value < 0) & accept, proposal, value)
 
     def unfinished(state: Attempt) -> Bool[jax.Array, ""]:
         _, value = state
         return jnp.any((value < 0) & wanted)
 
-    unset = jnp.full((*df.shape, *bits.shape[:-1]), -1, df.dtype)
+    unset = jnp.full((*df.shape, *key_data.shape[:-1]), -1, df.dtype)
     start: Attempt = (CHI_SQUARE, unset)
     _, drawn = lax.while_loop(unfinished, propose, start)
     return drawn
 
 
-def try_chi(bits: Bits, df: Float[Array, "*shape"]) -> Float[jax.Array, "..."]:
-    """Square roots of chi-squares from two proposals each, so with no loop: exact, or NaN if both were rejected."""
-    first, first_accepted = _propose(bits, CHI_SQUARE, df)
-    second, second_accepted = _propose(bits, CHI_SQUARE + 1, df)
+def try_chi(key_data: Bits, df: Float[Array, "*shape"]) -> Float[jax.Array, "..."]:
+    """Compute square roots of chi-squares from two proposals each, so with no loop: exact, or NaN if both were
+    rejected."""
+    first, first_accepted = _propose(key_data, CHI_SQUARE, df)
+    second, second_accepted = _propose(key_data, CHI_SQUARE + 1, df)
     # With the root taken last, XLA stores the result instead of drawing it again wherever it is read.
     return jnp.sqrt(jnp.where(first_accepted, first, jnp.where(second_accepted, second, jnp.nan)))

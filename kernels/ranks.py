@@ -25,7 +25,7 @@ class Sample(NamedTuple):
     edges: Int[Array, " edges"]  # where each stratum starts, and where the last one ends
 
     def total(self, values: Array | float = 1.0) -> jax.Array:
-        """The weighted sum in each stratum."""
+        """Compute the weighted sum in each stratum."""
         return jax.ops.segment_sum(self.weight * values, self.stratum, len(self.edges) - 1, indices_are_sorted=True)
 
 
@@ -44,25 +44,28 @@ def sample(
 
 
 def _split(own: Sample, other: Sample, pivot: Array) -> jax.Array:
-    """For each own subject, the first position in their stratum of `other` at which own - other <= pivot."""
+    """Find, for each own subject, the first position in their stratum of `other` at which own - other <= pivot."""
     stop = take(other.edges, own.stratum + 1)
-    bits = len(other.value).bit_length()
+    steps = len(other.value).bit_length()
 
     def halve(done: jax.Array, position: jax.Array) -> jax.Array:
-        probe = position + (1 << (bits - 1 - done)).astype(position.dtype)
+        probe = position + (1 << (steps - 1 - done)).astype(position.dtype)
         difference = own.value - take(other.value, jnp.clip(probe - 1, 0, len(other.value) - 1))
         return jnp.where((probe <= stop) & (difference > pivot), probe, position)
 
-    return jax.lax.fori_loop(0, bits, halve, take(other.edges, own.stratum))
+    return jax.lax.fori_loop(0, steps, halve, take(other.edges, own.stratum))
 
 
 def _cumulative(one: Sample) -> jax.Array:
-    """The weight before each position."""
+    """Compute the weight before each position."""
     return jnp.pad(jnp.cumsum(one.weight), (1, 0))
 
 
 def _below(own: Sample, other: Sample, tie: Array) -> jax.Array:
-    """For each own subject, how many of `other` in their stratum are lower. One within `tie` counts as a half."""
+    """Count, for each own subject, how many of `other` in their stratum are lower.
+
+    One within `tie` counts as a half.
+    """
     tie = jnp.maximum(tie, jnp.finfo(own.value.dtype).tiny)  # equal values must lie strictly above -tie
     before = _cumulative(other)
     lower = take(before, _split(own, other, tie))
@@ -71,12 +74,12 @@ def _below(own: Sample, other: Sample, tie: Array) -> jax.Array:
 
 
 def _squares(one: Sample, values: jax.Array, centres: jax.Array) -> jax.Array:
-    """Each stratum's sum of squares about its centre."""
+    """Compute each stratum's sum of squares about its centre."""
     return one.total((values - take(centres, one.stratum)) ** 2)
 
 
 def compare(arm: Sample, reference: Sample, tie: Float[Array, ""]) -> Comparison:
-    """sum U / (n + 1) over sum n1 n0 / (n + 1), where U is a stratum's Mann-Whitney count and n = n1 + n0.
+    """Compute sum U / (n + 1) over sum n1 n0 / (n + 1), where U is a stratum's Mann-Whitney count and n = n1 + n0.
 
     The variance of U is n1 s1^2 + n0 s0^2, where s^2 is the sample variance, over an arm's subjects, of how many of
     the other arm are below each (DeLong et al. 1988; Brunner and Munzel 2000). Under the null it is
@@ -103,7 +106,7 @@ def compare(arm: Sample, reference: Sample, tie: Float[Array, ""]) -> Comparison
 
 
 def _select(arm: Sample, reference: Sample, weight: Array, count: jax.Array) -> jax.Array:
-    """The least difference d such that the pairs with arm - reference <= d weigh `count` or more.
+    """Compute the least difference d such that the pairs with arm - reference <= d weigh `count` or more.
 
     A pair weighs its arm subject's `weight` times its reference subject's own. Each step halves an interval and then
     shrinks it to the nearest differences, so the answer is exact, after about log2(pairs) steps.
@@ -132,7 +135,7 @@ def _select(arm: Sample, reference: Sample, weight: Array, count: jax.Array) -> 
 
 
 def shift_points(arm: Sample, reference: Sample, null_variance: Float[Array, ""]) -> Float[jax.Array, " 4"]:
-    """Of the ordered differences: Moses's lower limit, the two whose mean is the median, and his upper limit.
+    """Select from the ordered differences Moses's lower limit, the two whose mean is the median, and his upper limit.
 
     Of T differences the limits are the C-th from each end, where C = floor(T / 2 - z T sqrt(null_variance)); they are
     infinite if C < 1. A pair weighs 1 / (n + 1) as in `compare`, scaled to be 1 in the largest stratum.

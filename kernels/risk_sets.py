@@ -45,11 +45,11 @@ class RiskSets(NamedTuple):
     stratum_stop: Int[Array, " N"] | None
 
     def since_stratum_start(self, sums: Float[Array, "*batch N"]) -> Float[Array, "*batch N"] | float:
-        """What to take from `running` sums, to leave out the earlier strata."""
+        """Compute what to take from `running` sums, to leave out the earlier strata."""
         return 0.0 if self.stratum_start is None else at(sums, self.stratum_start)
 
     def at_stratum_stop(self, sums: Float[Array, "*batch N"]) -> Float[Array, "*batch #N"]:
-        """The `running` sums over this stratum and the earlier ones."""
+        """Compute the `running` sums over this stratum and the earlier ones."""
         return sums[..., -1:] if self.stratum_stop is None else at(sums, self.stratum_stop)
 
 
@@ -58,7 +58,7 @@ def at(values: Float[Array, "*batch n"], rows: Int[Array, " m"]) -> Float[jax.Ar
 
 
 def running(values: Float[Array, "*batch N"]) -> Float[jax.Array, "*batch N"]:
-    """The sum of the rows before each row."""
+    """Compute the sum of the rows before each row."""
     shifted = jnp.concatenate([jnp.zeros_like(values[..., :1]), values[..., :-1]], -1)
     blocks = shifted.reshape(*values.shape[:-1], -1, BLOCK)
     totals = blocks[..., :-1, :].sum(-1)
@@ -69,14 +69,14 @@ def running(values: Float[Array, "*batch N"]) -> Float[jax.Array, "*batch N"]:
 
 
 def copies(weights: Float[Array, " n"], size: int) -> Int[jax.Array, " {size}"]:
-    """The rows of a resample that has subject i weights[i] times, and then the padding."""
+    """Compute the rows of a resample that has subject i weights[i] times, and then the padding."""
     stops = jnp.cumsum(weights)
     rows = jnp.arange(size)
     return jnp.where(rows < stops[-1], jnp.searchsorted(stops, rows.astype(stops.dtype), side="right"), size - 1)
 
 
 def _runs(values: Int[Array, " N"]) -> tuple[Int[jax.Array, " N"], Int[jax.Array, " N"]]:
-    """The start and stop of each row's run of equal values. The padding's stops at the last row."""
+    """Compute the start and stop of each row's run of equal values. The padding's stops at the last row."""
     rows = jnp.arange(len(values), dtype="int32")
     last = len(values) - 1
     start = lax.cummax(jnp.where(values != jnp.roll(values, 1), rows, 0))
@@ -85,14 +85,14 @@ def _runs(values: Int[Array, " N"]) -> tuple[Int[jax.Array, " N"], Int[jax.Array
 
 
 def _position(knots: Float[Array, " N"], time: Float[Array, " C"]) -> Float[jax.Array, " C"]:
-    """k at knot k, and in proportion between knots."""
+    """Compute a time's position, which is k at knot k, and in proportion between knots."""
     above = jnp.clip(jnp.searchsorted(knots, time), 1, len(knots) - 1)
     upper = take(knots, above)
     return above - (upper - time) / (upper - take(knots, above - 1))
 
 
 def completed(sample: Sample, cells: Float[Array, " C"]) -> Sample:
-    """The sample with the follow-up of its cells filled in."""
+    """Return the sample with the follow-up of its cells filled in."""
     is_cell = sample.cell >= 0
     cell = jnp.maximum(sample.cell, 0)
     return sample._replace(

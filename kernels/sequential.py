@@ -12,6 +12,7 @@ from .arrays import Array
 from .conditional import spread_cells
 from .lapack import forward
 from .linalg import cholesky, contract, restrict, solve_lower, take
+from .newton import Derivatives, Mode, newton
 from .random import Bits, chi_square, normal
 
 LAST_STEP = 1e-3  # Newton's method stops at a step this short, which it still takes
@@ -47,13 +48,13 @@ class Prior(NamedTuple):
 
 
 def predictors(one: Regressions, y: Float[Array, "n J"]) -> Float[jax.Array, "n P"]:
-    """Z: the covariates, and then the earlier outcomes."""
+    """Return Z: the covariates, and then the earlier outcomes."""
     history = take(y.T, jnp.maximum(one.earlier, 0)).T
     return jnp.hstack([one.x, (one.earlier >= 0) * (history if one.level is None else history == one.level)])
 
 
 def predicted(one: Regressions, y: Float[Array, "J n B"], coef: Float[Array, "P B"]) -> Float[jax.Array, "n B"]:
-    """Z b for a continuous outcome, for B draws."""
+    """Compute Z b for a continuous outcome, for B draws."""
     covariates = coef[: one.x.shape[1]]
     slopes = coef[one.x.shape[1] :]
     by_visit = (jnp.arange(len(y))[:, None] == one.earlier).astype(y.dtype) @ slopes
@@ -61,29 +62,29 @@ def predicted(one: Regressions, y: Float[Array, "J n B"], coef: Float[Array, "P 
 
 
 def cross_products(one: Regressions, y: Float[Array, "n J"]) -> Float[jax.Array, "W W"]:
-    """[Z y]' [Z y] over the donors. It has W = P + 1 columns."""
+    """Compute [Z y]' [Z y] over the donors. It has W = P + 1 columns."""
     rows = jnp.column_stack([predictors(one, y), y[:, one.visit]])
     return rows.T @ (rows * one.donor[:, None])
 
 
 def fit_normal(one: Regressions, fixed: Float[Array, "W W"], y: Float[Array, "n J"]) -> Float[jax.Array, "W W"]:
-    """The Cholesky factor [[L, 0], [c', s]] of the cross-products: the estimate is L'^-1 c, and RSS is s^2."""
+    """Compute the Cholesky factor [[L, 0], [c', s]] of the cross-products: the estimate is L'^-1 c, and RSS is s^2."""
     total = fixed + cross_products(one, y)
     return cholesky(restrict(total, jnp.diag(total) > 0))
 
 
 def least_squares(roots: Float[Array, "T W W"]) -> Float[jax.Array, "T W-1"]:
-    """L'^-1 c, from the factors that `fit_normal` gives."""
+    """Compute L'^-1 c, from the factors that `fit_normal` gives."""
     return solve_lower(roots[:, :-1, :-1], roots[:, -1, :-1], transpose=True)
 
 
 def draw_normal(
-    bits: Bits, roots: Float[Array, "T W W"], df: Float[Array, " T"]
+    key_data: Bits, roots: Float[Array, "T W W"], df: Float[Array, " T"]
 ) -> tuple[Float[jax.Array, "T W-1"], Float[Array, " T"]]:
-    """The SD from RSS / chi2(n - p), and then normal coefficients."""
-    sd = roots[:, -1, -1] / jnp.sqrt(chi_square(bits, df))
+    """Compute the SD from RSS / chi2(n - p), and then normal coefficients."""
+    sd = roots[:, -1, -1] / jnp.sqrt(chi_square(key_data, df))
     centre = roots[:, -1, :-1]
-    noise = normal(bits, centre.size, centre.dtype).reshape(centre.shape)
+    noise = normal(key_data, centre.size, centre.dtype).reshape(centre.shape)
     return solve_lower(roots[:, :-1, :-1], centre + sd[:, None] * noise, transpose=True), sd
 
 
@@ -94,7 +95,7 @@ class _Rows(NamedTuple):
 
 
 def _augmented(one: Regressions, prior: Prior, y: Float[Array, "n J"]) -> _Rows:
-    """The donors, and then the prior's pseudo-observations."""
+    """Compute the donors, and then the prior's pseudo-observations."""
     return _Rows(
         z=jnp.concatenate([predictors(one, y), prior.z]),
         level=jnp.concatenate([y[:, one.visit], prior.y]),
@@ -109,23 +110,24 @@ def fit_logistic(
     y: Float[Array, "n J"],
     ordinal: bool,
     last_step: float = LAST_STEP,
-) -> logistic.Mode:
-    """The posterior mode, from the donors and the prior's pseudo-observations."""
+) -> Mode:
+    """Compute the posterior mode, from the donors and the prior's pseudo-observations."""
     rows = _augmented(one, prior, y)
     likelihood = logistic.ordinal if ordinal else logistic.nominal
 
-    def derivatives(theta: Float[jax.Array, " D"]) -> logistic.Derivatives:
+    def derivatives(theta: Float[jax.Array, " D"]) -> Derivatives:
         value, gradient, information = likelihood(theta, rows.z, rows.level, rows.weight)
         pull = prior.precision @ theta
         return value - theta @ pull / 2, gradient - pull, information + prior.precision
 
-    return logistic.newton(derivatives, start, last_step)
+    return newton(derivatives, start, last_step)
 
 
 def logistic_mean(
-    one: Regressions, prior: Prior, mode: logistic.Mode, y: Float[Array, "n J"], ordinal: bool
+    one: Regressions, prior: Prior, mode: Mode, y: Float[Array, "n J"], ordinal: bool
 ) -> Float[jax.Array, " D"]:
-    """The posterior mean to second order: mode - V d tr(V I) / 2, for the information I and its inverse V at the mode.
+    """Compute the posterior mean to second order: mode - V d tr(V I) / 2, for the information I and its inverse V at
+    the mode.
 
     Normal draws about the mode overstate a rare level, since its probability is convex in the log odds. Draws about
     this point leave the mean gradient at zero, so they predict each level for the donors as often as it was seen.
@@ -140,9 +142,9 @@ def logistic_mean(
     return jnp.add(mode.theta, covariance @ skew)
 
 
-def draw_logistic(bits: Bits, mode: logistic.Mode) -> Float[Array, "T D"]:
-    """From the normal approximation to the posterior."""
-    noise = normal(bits, mode.theta.size, mode.theta.dtype).reshape(mode.theta.shape)
+def draw_logistic(key_data: Bits, mode: Mode) -> Float[Array, "T D"]:
+    """Draw from the normal approximation to the posterior."""
+    noise = normal(key_data, mode.theta.size, mode.theta.dtype).reshape(mode.theta.shape)
     return mode.theta + solve_lower(mode.root, noise, transpose=True)
 
 
@@ -154,7 +156,7 @@ def redraw_gaps(
     scores: Float[jax.Array, "G L"],
     ordinal: bool,
 ) -> Float[jax.Array, "G L"]:
-    """A Gibbs sweep through categorical gaps, with a regression for each visit.
+    """Compute a Gibbs sweep through categorical gaps, with a regression for each visit.
 
     A gap takes a level with probability proportional to the subject's whole likelihood. Its scores are those log
     probabilities plus Gumbel noise, so that its level is their argmax, with or without a shift in log odds.
@@ -188,7 +190,7 @@ def truncated(
     low: float | Array,
     high: float | Array,
 ) -> Float[jax.Array, "*#shape"]:
-    """The quantile u of a normal truncated to [low, high], worked in the lower tail, where the digits are."""
+    """Compute the quantile u of a normal truncated to [low, high], worked in the lower tail, where the digits are."""
     a = (low - mean) / sd
     b = (high - mean) / sd
     flip = a > 0
@@ -209,7 +211,7 @@ def match(
     pool: Bool[Array, " N"],
     count: int,
 ) -> Float[jax.Array, " n"]:
-    """For each target, the value of one of the `count` donors fitted nearest, or of any who ties with that one."""
+    """Give each target the value of one of the `count` donors fitted nearest, or of any who ties with that one."""
     fitted, values = jax.lax.sort((jnp.where(pool, fitted, jnp.inf), jnp.asarray(values)), num_keys=1)
     fitted = jnp.pad(fitted, count, constant_values=(-jnp.inf, jnp.inf))
     values = jnp.pad(values, count)
@@ -224,5 +226,5 @@ def match(
 
 
 def category(u: Float[Array, " n"], logs: Float[Array, "n L"]) -> Float[jax.Array, " n"]:
-    """The level at quantile u, for log probabilities known up to a constant."""
+    """Compute the level at quantile u, for log probabilities known up to a constant."""
     return jnp.sum(jnp.cumsum(jax.nn.softmax(logs), 1)[:, :-1] < u[:, None], 1).astype(u.dtype)

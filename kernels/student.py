@@ -26,7 +26,8 @@ Results = Float[jax.Array, "*#shape"]
 
 
 def _log_constant(eta: Values) -> Results:
-    """log c, where c = Gamma((df + 1) / 2) / (Gamma(df / 2) sqrt(pi df)): the series at df + 20, recurred down."""
+    """Compute log c, where c = Gamma((df + 1) / 2) / (Gamma(df / 2) sqrt(pi df)): the series at df + 20,
+    recurred down."""
     e = eta / (1 + 20 * eta)
     series = e * (-1 / 4 + e**2 * (1 / 24 + e**2 * (-1 / 20 + e**2 * (17 / 112 - e**2 * 31 / 36))))
     ratio = math.prod((1 + 2 * k * eta) / (1 + (2 * k + 1) * eta) for k in range(10))
@@ -34,7 +35,7 @@ def _log_constant(eta: Values) -> Results:
 
 
 def _stretch(u: Values) -> Results:
-    """u / (1 - exp(-u))."""
+    """Compute u / (1 - exp(-u))."""
     small = u < STRETCH_SERIES
     a = jnp.where(small, u, 0)
     b = jnp.where(small, 1, u)
@@ -42,7 +43,7 @@ def _stretch(u: Values) -> Results:
 
 
 def _log_tail(s: Results, eta: Values) -> tuple[Results, Results]:
-    """log P(S > s) for s >= 0, and the hazard."""
+    """Compute log P(S > s) for s >= 0, and the hazard."""
     half = REACH / (jnp.sqrt(s**2 + REACH) + s) / 2
     shape = (-1,) + (1,) * s.ndim
     step = half * (1 + NODES).astype(s.dtype).reshape(shape)
@@ -52,7 +53,7 @@ def _log_tail(s: Results, eta: Values) -> tuple[Results, Results]:
 
 
 def tails(x: Values, eta: Values) -> tuple[Results, Results]:
-    """P(T < x) and P(T > x)."""
+    """Compute P(T < x) and P(T > x)."""
     x, eta = jnp.broadcast_arrays(x, eta)
     size = jnp.minimum(jnp.where(x < 0, -x, x), float(jnp.finfo(x.dtype).max) ** 0.45)
     v = eta * size**2
@@ -64,7 +65,7 @@ def tails(x: Values, eta: Values) -> tuple[Results, Results]:
 
 
 def upper_quantile(p: Values, eta: Values) -> Results:
-    """x with P(T > x) = p, by Halley's method in s.
+    """Find x with P(T > x) = p, by Halley's method in s.
 
     Only the last step is differentiated. The method is cubic, so that gives the first two derivatives exactly.
     """

@@ -33,13 +33,16 @@ class LogRank(NamedTuple):
 
 
 def so_far(sets: RiskSets, values: Float[Array, " N"]) -> Float[Array, " N"]:
-    """The sum over this row and those of its stratum that are earlier in time."""
+    """Compute the sum over this row and those of its stratum that are earlier in time."""
     sums = running(values)
     return sets.at_stratum_stop(sums) - sums
 
 
 def kaplan_meier(sample: Sample, sets: RiskSets, strata: Int[Array, " A"]) -> Curves:
-    """An event of the last subject at risk takes the curve to zero, and adds nothing to Greenwood's sum."""
+    """Compute the Kaplan-Meier curves.
+
+    An event of the last subject at risk takes the curve to zero, and adds nothing to Greenwood's sum.
+    """
     rows = jnp.arange(len(sets.event), dtype=float)
     at_risk = rows + 1 - sets.since_stratum_start(rows)
     leaves_some = sets.event & (at_risk > 1)
@@ -57,13 +60,14 @@ def kaplan_meier(sample: Sample, sets: RiskSets, strata: Int[Array, " A"]) -> Cu
 
 
 def known_until(curves: Curves) -> Float[jax.Array, " A"]:
-    """Each stratum's latest time, or infinity if its curve falls to zero there."""
+    """Compute each stratum's latest time, or infinity if its curve falls to zero there."""
     latest = jnp.argmax(curves.member, 1)
     return jnp.where(take(curves.sets.event, latest), jnp.inf, take(curves.time, latest))
 
 
 def points(curves: Curves, times: Float[Array, " T"]) -> Points:
-    """S at these times, and Greenwood's variance: S^2 times the sum of 1 / (n (n - 1)) over the events so far."""
+    """Compute S at these times, and Greenwood's variance: S^2 times the sum of 1 / (n (n - 1)) over the events
+    so far."""
     variance = curves.after**2 * jnp.maximum(so_far(curves.sets, curves.greenwood), 0)
     has_fallen = so_far(curves.sets, curves.sets.event.astype(float)) > 0
 
@@ -80,7 +84,7 @@ def points(curves: Curves, times: Float[Array, " T"]) -> Points:
 
 
 def restricted_mean(curves: Curves, tau: Float[Array, ""]) -> tuple[Float[jax.Array, " A"], Float[jax.Array, " A"]]:
-    """The area under each stratum's curve up to tau, and its variance.
+    """Compute the area under each stratum's curve up to tau, and its variance.
 
     The variance is the sum over events of A^2 / (n (n - 1)), where A is the area from the event to tau.
     """
@@ -93,7 +97,7 @@ def restricted_mean(curves: Curves, tau: Float[Array, ""]) -> tuple[Float[jax.Ar
 
 
 def log_rank(sets: RiskSets, member: Float[Array, "A N"]) -> LogRank:
-    """The test among the arms of `member`, which is 1 where a row is in an arm. Rows in none are left out.
+    """Compute the test among the arms of `member`, which is 1 where a row is in an arm. Rows in none are left out.
 
     With n at risk, a share p_a of them in arm a, and d tied events, each event is expected in arm a with probability
     p_a, and adds (diag(p) - p p') (n - d) / (n - 1) to the covariance.

@@ -29,15 +29,17 @@ def uncertainty(
     reml: Float[Array, ""],
     kind: str,
 ) -> Uncertainty:
-    """The uncertainty when each subject has this weight."""
+    """Compute the uncertainty when each subject has this weight."""
     return uncertainty_from(structure, sample, totals(sample, weight), theta, reml, kind)
 
 
 def uncertainty_from(
     structure: Structure, sample: Sample, sums: Totals, theta: Float[Array, "G each"], reml: Float[Array, ""], kind: str
 ) -> Uncertainty:
-    """With P_a = X' V S_a V X and s_a = X' V S_a V r, the deviance's Hessian is
-    curvature_ab - reml * tr(C P_a C P_b) - 2 s_a' C s_b.
+    """Compute what the degrees of freedom and the variances need.
+
+    With P_a = X' V S_a V X and s_a = X' V S_a V r, the deviance's Hessian is curvature_ab - reml * tr(C P_a C P_b) - 2
+    s_a' C s_b.
     """
     k = sample.basis.shape[0]
     at = profile(sample, sums, jax.vmap(structure.matrix)(theta), reml)
@@ -63,12 +65,12 @@ def uncertainty_from(
     return Uncertainty(vcov=vcov, model=at.vcov, slopes=cp @ at.vcov, spread=spread)
 
 
-def satterthwaite(found: Uncertainty, rows: Float[Array, "R P"]) -> Float[Array, " R"]:
-    """Each row's 2 v^2 / (g' W g), for its model-based variance v and that variance's gradient g in the covariance
-    parameters. For one row they are also Kenward and Roger's degrees of freedom."""
-    variance = (rows @ found.model * rows).sum(1)
-    gradient = (rows @ found.slopes * rows).sum(2)
-    return 2 * variance**2 / (found.spread @ gradient * gradient).sum(0)
+def satterthwaite(uncertainty: Uncertainty, rows: Float[Array, "R P"]) -> Float[Array, " R"]:
+    """Compute each row's 2 v^2 / (g' W g), for its model-based variance v and that variance's gradient g in the
+    covariance parameters. For one row they are also Kenward and Roger's degrees of freedom."""
+    variance = (rows @ uncertainty.model * rows).sum(1)
+    gradient = (rows @ uncertainty.slopes * rows).sum(2)
+    return 2 * variance**2 / (uncertainty.spread @ gradient * gradient).sum(0)
 
 
 def kenward_roger(
@@ -79,7 +81,7 @@ def kenward_roger(
     cp: Float[Array, "q P P"],
     spread: Float[Array, "q q"],
 ) -> Float[Array, "P P"]:
-    """C + 2 C sum_ab W_ab (X' V S_a V S_b V X - P_a C P_b) C, the form with no second derivatives of S."""
+    """Compute C + 2 C sum_ab W_ab (X' V S_a V S_b V X - P_a C P_b) C, the form with no second derivatives of S."""
 
     def add(
         total: Float[jax.Array, "p J J"], pair: tuple[jax.Array, jax.Array]
@@ -93,7 +95,7 @@ def kenward_roger(
 
 
 def sandwich(sample: Sample, at: Profile) -> Float[Array, "P P"]:
-    """C (sum_i X_i' V r_i r_i' V X_i) C, with no small-sample correction."""
+    """Compute C (sum_i X_i' V r_i r_i' V X_i) C, with no small-sample correction."""
     k = sample.basis.shape[0]
     to_residual = residual_map(sample.basis, at.coef)
 

@@ -34,7 +34,8 @@ class Leavers(NamedTuple):
 
 
 def _large_quantile(u: Float[Array, "*shape"], mean: Float[Array, "*shape"]) -> Float[jax.Array, "*shape"]:
-    """The normal expansion of the Poisson quantile (Giles 2016), whose error before rounding is of order mean^-1.5."""
+    """Compute the normal expansion of the Poisson quantile (Giles 2016), whose error before rounding is of order
+    mean^-1.5."""
     w = ndtri(u)
     root = jnp.sqrt(mean)
     correction = (1 / 3 + w**2 / 6) - (w / 36 + w**3 / 72) / root + (-8 / 405 + 7 * w**2 / 810 + w**4 / 270) / mean
@@ -42,7 +43,7 @@ def _large_quantile(u: Float[Array, "*shape"], mean: Float[Array, "*shape"]) -> 
 
 
 def poisson_quantile(u: Float[Array, "*shape"], mean: Float[Array, "*shape"]) -> Float[jax.Array, "*shape"]:
-    """The least count whose cumulative probability reaches u. It rises with the mean."""
+    """Compute the least count whose cumulative probability reaches u. It rises with the mean."""
     is_small = mean < LARGE_MEAN
     small = jnp.where(is_small, mean, 0)
 
@@ -64,9 +65,11 @@ def poisson_quantile(u: Float[Array, "*shape"], mean: Float[Array, "*shape"]) ->
 
 
 def unseen_counts(
-    leavers: Leavers, parameters: Parameters, bits: UInt32[Array, "B 2"], delta: Float[Array, "#B C"]
+    leavers: Leavers, parameters: Parameters, key_data: UInt32[Array, "B 2"], delta: Float[Array, "#B C"]
 ) -> Float[jax.Array, "B C"]:
-    """Keene, Roger, Hartley and Kenward (2014). With theta = 1 / k and the rates l = exp(x'b),
+    """Draw the unseen counts, as Keene, Roger, Hartley and Kenward (2014) do.
+
+    With theta = 1 / k and the rates l = exp(x'b),
 
     frailty ~ Gamma(shape = theta + events, rate = theta + l_before time_on + l_after time_off),
     count ~ Poisson(frailty exp(delta) l_after time_left).
@@ -78,11 +81,11 @@ def unseen_counts(
     k = take(parameters.dispersion, leavers.group, axis=1)
     theta = 1 / jnp.maximum(k, POISSON_BELOW)
     # In float32, as every other variate is made, so that each precision has the same ones.
-    gamma = jax.vmap(chi_square)(bits, 2 * (theta + leavers.events).astype("float32")).astype(k.dtype) / 2
+    gamma = jax.vmap(chi_square)(key_data, 2 * (theta + leavers.events).astype("float32")).astype(k.dtype) / 2
     expected = before * leavers.time_on + after * leavers.time_off
     frailty = jnp.where(k > POISSON_BELOW, gamma / (theta + expected), 1)
     mean = jnp.where(leavers.time_left > 0, frailty * jnp.exp(delta) * after * leavers.time_left, 0)
 
-    words, _ = threefry(following(bits)[:, None], 0, jnp.arange(len(leavers.events), dtype="uint32"))
+    words, _ = threefry(following(key_data)[:, None], 0, jnp.arange(len(leavers.events), dtype="uint32"))
     u = ((words >> (32 - UNIFORM_BITS)).astype(mean.dtype) + 0.5) * 2.0**-UNIFORM_BITS
     return poisson_quantile(u, mean)

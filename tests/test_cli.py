@@ -18,7 +18,7 @@ def test_analyze_gives_what_python_gives(example, tmp_path):
     wanted = pmm.analyze(example, "J2R", method=pmm.Bayes(200), delta=pmm.Delta(-1.5, arm="Active"), seed=3)
     saved = json.loads((tmp_path / "r.json").read_text())
     assert [row["estimate"] for row in saved["table"]] == pytest.approx(list(wanted.table["estimate"]), abs=1e-12)
-    assert saved["version"] == 1
+    assert saved["version"] == 2
     assert "J2R" in output
 
 

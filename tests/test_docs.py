@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 import jaxpmm as pmm
+from tests.promises.manuals import code_in
 from tests.support import by_hand, pages
 from tests.support.cli import run
 
@@ -20,8 +21,7 @@ NAN = re.compile(r"\bnan\b", re.IGNORECASE)
 
 
 def code_of(path):
-    text = path.read_text()
-    return text if path.suffix == ".py" else "\n".join(re.findall(r"```python\n(.*?)```", text, re.DOTALL))
+    return path.read_text() if path.suffix == ".py" else code_in(path)
 
 
 RUNNABLE = [path for path in [*PAGES, *sorted(ROOT.glob("examples/*.py"))] if code_of(path)]

@@ -89,7 +89,9 @@ def test_a_docstring_gives_each_argument_and_what_is_returned(name):
     assert inspect.getdoc(value), f"{name} has no docstring"
     named = entries(value, "Args")
     if inspect.isclass(value):
-        named |= entries(value, "Attributes")
+        named = {
+            name for base in value.__mro__ for heading in ("Args", "Attributes") for name in entries(base, heading)
+        }
     missing = arguments(value) - named
     assert not missing, f"{name} lacks {sorted(missing)} under Args:"
     if not inspect.isclass(value) and inspect.signature(value).return_annotation not in (None, "None"):

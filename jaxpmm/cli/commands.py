@@ -130,8 +130,8 @@ def tipping(
     step.check(trial)
     surface = step.surface(FitCache(trial))
     with quiet():  # the message is printed
-        found = surface.tipping_point()
-    print(found)
+        point = surface.tipping_point()
+    print(point)
     if plot is not None:
         with atomic.writing(plot, overwrite) as temporary:
             pmm.plots.tipping(surface).savefig(temporary, dpi=PLOT_DPI)
@@ -188,8 +188,8 @@ def check(plan: Path, /) -> None:
     """
     from ..plan.read import read_plan
 
-    found = read_plan(plan)
-    print(f"{found.trial}\n\nThe plan's {len(found.steps)} analyses are ready to run.")
+    checked = read_plan(plan)
+    print(f"{checked.trial}\n\nThe plan's {len(checked.steps)} analyses are ready to run.")
 
 
 @app.command(sort_key=5)

@@ -44,13 +44,13 @@ class Measured(NamedTuple):
 
 
 def devices() -> str:
-    """The versions in use, JAX's devices, and where analyses run."""
-    found = "".join(f"  {device.platform} {device.id}: {device.device_kind}\n" for device in all_devices())
-    return f"{versions()}\nDevices:\n{found}Analyses run on {place()}."
+    """Describe the versions in use, JAX's devices, and where analyses run."""
+    lines = "".join(f"  {device.platform} {device.id}: {device.device_kind}\n" for device in all_devices())
+    return f"{versions()}\nDevices:\n{lines}Analyses run on {place()}."
 
 
 def checks() -> Iterator[Check]:
-    """Numbers of the example trial, each worked out in two ways."""
+    """Work out numbers of the example trial, each worked out in two ways."""
     rounding = ROUNDING[place().precision]
     trial = example_trial()
     imputed = impute(fit(trial, method=Bayes(IMPUTATIONS)))
@@ -78,12 +78,12 @@ def checks() -> Iterator[Check]:
 
 
 def precisions() -> dict[str, Measured]:
-    """A whole analysis of the example trial, timed in each precision that the devices have."""
-    where = place()
+    """Return a whole analysis of the example trial, timed in each precision that the devices have."""
+    placement = place()
     trial = example_trial()
-    method = Bayes(TIMED_ON_CPU if where.on_cpu else TIMED_ON_ACCELERATOR)
+    method = Bayes(TIMED_ON_CPU if placement.on_cpu else TIMED_ON_ACCELERATOR)
     measured = {}
-    for precision in ["float32"] if where.devices[0].platform == "tpu" else ["float64", "float32"]:
+    for precision in ["float32"] if placement.devices[0].platform == "tpu" else ["float64", "float32"]:
         with settings(precision=precision):
             times = timeit.repeat(lambda: analyze(trial, "J2R", method=method), number=1, repeat=TIMED_RUNS)
             right = all(check.difference <= check.most for check in checks())
@@ -92,8 +92,8 @@ def precisions() -> dict[str, Measured]:
 
 
 def advice(measured: Mapping[str, Measured]) -> str:
-    """The times, and which precision to use."""
-    times = " and ".join(f"{found.seconds:.3f} s in {precision}" for precision, found in measured.items())
+    """Return the times, and which precision to use."""
+    times = " and ".join(f"{timing.seconds:.3f} s in {precision}" for precision, timing in measured.items())
     return f"An analysis of the example trial takes {times}.\n{_choice(measured)}"
 
 

@@ -63,7 +63,7 @@ class Columns:
     "COLUMN or COLUMN=RULE fills a missing covariate with the mean, median, mode or Missing. Repeat it for each."
 
     def as_keys(self) -> dict[str, object]:
-        """As the [data] of a plan would have them."""
+        """Return the flags as the keys of a plan's [data]."""
         keys = {name: value for name, value in asdict(self).items() if value is not None}
         if self.events is not None:
             keys["events"] = str(self.events)
@@ -77,7 +77,7 @@ class Columns:
 
 
 def fill_rules(flags: list[str]) -> dict[str, str | None]:
-    """The rule that each --fill gives its column, or None for the default."""
+    """Return the rule that each --fill gives its column, or None for the default."""
     rules: dict[str, str | None] = {}
     for flag in flags:
         column, equals, rule = (part.strip() for part in flag.partition("="))
@@ -88,7 +88,7 @@ def fill_rules(flags: list[str]) -> dict[str, str | None]:
 
 
 def conditions(flags: list[str]) -> dict[str, list[str]]:
-    """The values that each --where allows its column."""
+    """Return the values that each --where allows its column."""
     wanted: dict[str, list[str]] = {}
     for flag in flags:
         column, equals, value = flag.partition("=")
@@ -131,7 +131,10 @@ class Section:
     "Any other key of a plan's section, as in --set at_most=7 or --set method.donors=reference. It may be repeated."
 
     def keys(self) -> dict:
-        """As a plan would have them. Flags left at their defaults are left out, since not every analysis has them."""
+        """Return the flags as a plan's keys.
+
+        Those left at their defaults are left out, since not every analysis has them.
+        """
         default = Section()
         keys: dict = {"analysis": self.analysis}
         for name in ("strategy", "adjust", "seed", "level", "alternative", "margin"):
@@ -163,7 +166,7 @@ class Section:
 
 
 def _apply(setting: str, keys: dict, defaults: dict) -> None:
-    """KEY=VALUE, or TABLE.KEY=VALUE. The value is TOML's, but text needs no quotes."""
+    """Apply one KEY=VALUE, or TABLE.KEY=VALUE. The value is read as TOML, but text needs no quotes."""
     from ..plan.values import check_integers
 
     path, equals, text = setting.partition("=")

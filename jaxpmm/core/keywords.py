@@ -32,7 +32,7 @@ _guarding = threading.Lock()
 
 
 def guarded(function: Callable[Arguments, Returned]) -> Callable[Arguments, Returned]:
-    """The function, with the same signature, refusing a keyword that it does not have."""
+    """Return the function, with the same signature, refusing a keyword that it does not have."""
     parameters = inspect.signature(function).parameters.values()
     by_keyword = [one.name for one in parameters if one.kind in (one.POSITIONAL_OR_KEYWORD, one.KEYWORD_ONLY)]
     known = [name for name in by_keyword if name not in ("self", "cls")]
@@ -70,14 +70,14 @@ def guarded(function: Callable[Arguments, Returned]) -> Callable[Arguments, Retu
 
 
 def _whole(value: object) -> object:
-    """A float that is a whole number, as an integer. Any other value is left for the function to judge."""
+    """Return a float that is a whole number, as an integer. Any other value is left for the function to judge."""
     if isinstance(value, float) and value.is_integer() and abs(value) < EXACT_FLOATS:
         return int(value)
     return value
 
 
 def _tracer_errors() -> tuple[type[Exception], ...]:
-    """None if JAX has not been imported, since nothing can then be traced."""
+    """Return JAX's errors for a traced value. There are none if JAX has not been imported."""
     errors = sys.modules.get("jax.errors")
     return tuple(getattr(errors, name) for name in TRACER_ERRORS if hasattr(errors, name))
 
@@ -100,8 +100,8 @@ def guard_classes(exports: Iterable[str]) -> None:
     """Guard, in place, every exported class that has been imported. That includes those that calls return."""
     wanted = set(exports)
     modules = [module for path, module in sys.modules.copy().items() if path.startswith(f"{PACKAGE}.")]
-    found = [getattr(module, name) for module in modules for name in wanted.intersection(vars(module).copy())]
-    kinds = {base for value in found if inspect.isclass(value) for base in value.__mro__}
+    exported = [getattr(module, name) for module in modules for name in wanted.intersection(vars(module).copy())]
+    kinds = {base for value in exported if inspect.isclass(value) for base in value.__mro__}
     with _guarding:
         for kind in kinds:
             if kind.__module__.startswith(f"{PACKAGE}."):

@@ -12,29 +12,30 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy.special import gammaln
 
-from ..core.aliases import Label
+from ..core.aliases import Label, Notes
 from ..core.keywords import guarded
 from ..data.trial import Trial
-from ..errors import FitError, SpecificationError, check_choice, check_flag, check_type, quiet, show
-from ..imputation.estimand import analysed, describe
+from ..errors import SpecificationError, check_choice, check_flag, check_type, quiet
+from ..imputation.estimand import analysed, unimputed
 from ..imputation.imputations import Imputations
+from ..imputation.listing_notes import UNIMPUTED, describe_estimand
 from ..imputation.moves import DeltaLike, Moves
 from ..imputation.outcomes import Outcome
 from ..inference.base import Analysis, AnyAnalysis, DirectAnalysis
-from ..inference.choosing import make, verb_of
+from ..inference.choosing import make, options_besides, verb_of
 from ..inference.congenial import ModelTerm
+from ..inference.data_sets import DataSets, tested
 from ..inference.estimates import Estimates
 from ..kernels import negative_binomial as kernel
 from ..kernels.arrays import Array
 from ..kernels.linalg import take
-from ..models.formula.terms import Adjust, Contrasts, analysis_formula, comparisons_of, covariates
+from ..models.formula.terms import Adjust, Contrasts, analysis_formula, comparisons_of, covariates, describe_comparisons
 from ..names import register
-from ..results.columns import table_of
-from ..results.result import Result, record
+from ..results.result import Result, extended
 from ..results.terms import Term
 from ..runtime.compiling import compiled
-from ..runtime.padding import pad
-from ..runtime.placement import place
+from ..runtime.padding import bucket, pad
+from ..text.notes import Note, combined, short_only
 from .method import as_counts
 from .regression import ADVICE, Regression
 from .trial import Counts
@@ -46,13 +47,22 @@ TERMS = {
     LOG_RATE_RATIO: Term("Log rate ratio", scale="log rate"),
 }
 INFORMATION = {
-    "expected": "the expected information with the dispersion held fixed, as in R's glm.nb",
-    "observed": "the observed information of the coefficients and dispersion together, as in SAS's GENMOD",
+    "expected": Note(
+        "standard errors from the expected information with the dispersion held fixed, as in R's glm.nb",
+        "Standard errors came from the expected information, with the dispersion held fixed.",
+    ),
+    "observed": Note(
+        "standard errors from the observed information of the coefficients and dispersion together, as in SAS's GENMOD",
+        "Standard errors came from the observed information of the coefficients and the dispersion together.",
+    ),
 }
 ANALYSIS = "the analysis"
+NOT_FINITE = (
+    f"{ADVICE} If there is a delta, check that it is the logarithm of a ratio. Counts in the thousands need float64."
+)
 
 
-class Completing(NamedTuple):
+class RateInputs(NamedTuple):
     """What the analyses of all the completed data sets share."""
 
     subjects: kernel.Subjects
@@ -63,7 +73,7 @@ class Completing(NamedTuple):
     observed: Bool[Array, ""]  # which information gives the variances
 
 
-class Found(NamedTuple):
+class RateFits(NamedTuple):
     coef: Float[Array, "B P"]
     covariance: Float[Array, "B A A"]  # of the arms' log rates
     dispersion: Float[Array, " B"]
@@ -71,10 +81,10 @@ class Found(NamedTuple):
 
 
 @compiled
-def analyse_counts(shared: Completing, unseen: Float[jax.Array, "B C"], weights: jax.Array | None) -> Found:
+def analyse_counts(shared: RateInputs, unseen: Float[jax.Array, "B C"], weights: jax.Array | None) -> RateFits:
     y = shared.seen + take(jnp.pad(unseen, ((0, 0), (0, 1))), shared.cell, axis=1)
     fit = kernel.fit(shared.subjects, y, weights, shared.start, shared.observed)
-    return Found(
+    return RateFits(
         coef=fit.parameters.coef,
         covariance=shared.means @ fit.covariance @ shared.means.T,
         dispersion=fit.parameters.dispersion[:, 0],
@@ -83,7 +93,7 @@ def analyse_counts(shared: Completing, unseen: Float[jax.Array, "B C"], weights:
 
 
 def _in_each_arm(regression: Regression) -> Float[np.ndarray, "A N P"]:
-    """The rows whose average over the subjects gives each arm's log rate."""
+    """Return the rows whose average over the subjects gives each arm's log rate."""
     return np.stack([regression.rows(arm) for arm in range(len(regression.trial.arms))])
 
 
@@ -93,6 +103,7 @@ class RateAnalysis(AnyAnalysis):
 
     terms: ClassVar[Mapping[str, Term]] = TERMS
     trial_kind: ClassVar[str | None] = Counts.kind
+    rises_with_outcome: ClassVar[bool] = True
 
     adjust: Adjust = None
     information: str = "expected"
@@ -106,7 +117,7 @@ class RateAnalysis(AnyAnalysis):
         return comparisons_of(trial, self.contrasts).labels
 
     def _rows(self, trial: Trial) -> tuple[dict[str, list[Label]], Float[np.ndarray, "rows A"]]:
-        """The result's labels, and each row's weights on the arms' log rates."""
+        """Return the result's labels, and each row's weights on the arms' log rates."""
         compared = comparisons_of(trial, self.contrasts)
         terms: list[Label] = [*[LOG_RATE] * len(trial.arms), *[LOG_RATE_RATIO] * len(compared.labels)]
         labels = {"term": terms, "arm": [*trial.arms, *compared.labels]}
@@ -117,17 +128,60 @@ class RateAnalysis(AnyAnalysis):
         self._rows(trial)
         return Regression.of(trial, covariates(trial, self.adjust).matrix, trial.count, time, ANALYSIS)
 
-    def _words(self, regression: Regression, of: str, with_variances: bool = True) -> str:
-        trial = regression.trial
+    def _words(self, data: DataSets[Counts], regression: Regression) -> Note:
+        trial = data.trial
         _, formula = analysis_formula(trial, self.adjust)
-        parts = [
-            f"negative binomial regression of {of} on {formula}, with the logarithm of the time as offset",
-            f"log rates are per unit of {trial.time_column}, and averaged over all subjects' covariates",
-            f"reference {show(trial.reference)}",
-        ]
-        if with_variances:
-            parts.append(f"standard errors from {INFORMATION[self.information]}")
-        return regression.matrix.described("; ".join(parts))
+        counts = "the observed counts" if data.imputed is None else "each completed data set"
+        return regression.matrix.described(
+            Note(
+                f"negative binomial regression of {counts} on {formula}, with the logarithm of the time as offset",
+                f"{data.were} analysed by negative binomial regression, with terms for "
+                f"{regression.matrix.term_words(trial)}, and the logarithm of the follow-up time as an offset.",
+            ),
+            Note(
+                f"log rates are per unit of {trial.time_column}, and averaged over all subjects' covariates",
+                "The arms were compared by the ratio of their event rates, with log rates averaged over the "
+                "covariates of all subjects.",
+            ),
+            describe_comparisons(trial, self.contrasts),
+            INFORMATION[self.information] if data.resamples is None else "",
+        )
+
+    def analyse(
+        self, data: DataSets[Counts], regression: Regression, start: kernel.Parameters
+    ) -> tuple[Estimates, RateFits]:
+        """Fit every data set, with each search from `start`."""
+        trial = data.trial
+        in_each_arm = _in_each_arm(regression)
+        # A subject who has no cell reads the zero past the last.
+        cell = np.full(regression.padded, bucket(trial.imputable.sum()))
+        if data.imputed is not None:
+            cell[data.imputed.rows] = np.arange(len(data.imputed.rows))
+        inputs = RateInputs(
+            subjects=regression.subjects(),
+            seen=pad(trial.count, regression.padded),
+            cell=cell,
+            start=start,
+            means=in_each_arm.mean(1),
+            observed=np.array(self.information == "observed"),
+        )
+        fits = data.map(analyse_counts, inputs, regression.workspace)
+        data.refuse(~np.asarray(fits.sound), "The negative binomial regression has no finite estimate", NOT_FINITE)
+        if data.resamples is None:
+            log_rates = fits.coef @ inputs.means.T
+        else:  # each resample averages over its own subjects
+            means = np.einsum("bn,anp->bap", data.resamples, in_each_arm) / len(trial.subjects)
+            log_rates = np.einsum("map,mp->ma", means.repeat(len(fits.coef) // len(means), axis=0), fits.coef)
+        labels, weights = self._rows(trial)
+        estimates = Estimates(
+            title=f"Negative binomial regression of {trial.roles.outcome}",
+            words=self._words(data, regression),
+            labels=labels,
+            estimates=np.asarray(log_rates @ weights.T),
+            variances=np.einsum("ra,mab,rb->mr", weights, fits.covariance, weights, optimize=True),
+            within_covariance=weights @ fits.covariance.mean(0) @ weights.T,
+        )
+        return estimates, fits
 
 
 @register("negative_binomial")
@@ -148,47 +202,12 @@ class ImputedNegativeBinomial(RateAnalysis, Analysis):
         with quiet():  # `check` has given the formula's warnings
             regression = self._regression(trial, trial.completed_time)
         as_observed = dataclasses.replace(regression, time=trial.time).search(regression.crude())
-        in_each_arm = _in_each_arm(regression)
-        _, cell = imputed.grid()
-        shared = Completing(
-            subjects=regression.subjects(),
-            seen=pad(trial.count, regression.padded),
-            cell=pad(cell[:, 0], regression.padded, imputed.cells),
-            start=as_observed.parameters if as_observed.sound else regression.crude(),
-            means=in_each_arm.mean(1),
-            observed=np.array(self.information == "observed"),
-        )
-        found = imputed.map(analyse_counts, shared, moves, regression.floats)
-        _check_sound(np.asarray(found.sound))
-
-        resamples = imputed.draws.weights
-        if resamples is None:
-            log_rates = found.coef @ shared.means.T
-        else:  # each resample averages over its own subjects
-            means = np.einsum("bn,anp->bap", resamples, in_each_arm) / len(trial.subjects)
-            log_rates = np.einsum("map,mp->ma", means.repeat(imputed.draws.method.repeats, axis=0), found.coef)
-        labels, weights = self._rows(trial)
-        words = self._words(regression, "each completed data set", with_variances=resamples is None)
-        words += f"; mean dispersion {found.dispersion.mean():.4g}"
-        if poisson := int((found.dispersion == 0).sum()):
-            words += f"; {poisson:,} data sets are no more dispersed than the Poisson, and have its fit"
-        return Estimates(
-            title=f"Negative binomial regression of {trial.roles.outcome}, imputed",
-            words=words,
-            labels=labels,
-            estimates=np.asarray(log_rates @ weights.T),
-            variances=np.einsum("ra,mab,rb->mr", weights, found.covariance, weights, optimize=True),
-            within_covariance=weights @ found.covariance.mean(0) @ weights.T,
-        )
-
-
-def _check_sound(sound: np.ndarray) -> None:
-    if not sound.all():
-        raise FitError(
-            f"The negative binomial regression has no finite estimate in {(~sound).sum():,} of {len(sound):,} data "
-            f"sets, first in number {np.argmin(sound) + 1}. {ADVICE} If there is a delta, check that it is the "
-            "logarithm of a ratio. Counts in the thousands need float64."
-        )
+        start = as_observed.parameters if as_observed.sound else regression.crude()
+        estimates, fits = self.analyse(DataSets(trial, imputed, moves), regression, start)
+        clauses: list[str] = [estimates.words, short_only(f"mean dispersion {fits.dispersion.mean():.4g}")]
+        if poisson := int((fits.dispersion == 0).sum()):
+            clauses.append(f"{poisson:,} data sets are no more dispersed than the Poisson, and have its fit")
+        return dataclasses.replace(estimates, title=f"{estimates.title}, imputed", words=combined(*clauses))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -234,34 +253,24 @@ class ObservedNegativeBinomial(RateAnalysis, DirectAnalysis):
 
     def run(self, trial: Trial) -> NegativeBinomialFit:
         regression = self._checked(trial)
-        trial = regression.trial
-        fit = regression.estimate(ANALYSIS, observed=self.information == "observed")
-        labels, weights = self._rows(trial)
-        rows = weights @ _in_each_arm(regression).mean(1)
-        covariance = rows @ fit.covariance @ rows.T
-        se = np.sqrt(np.diag(covariance))
-        columns = self.hypothesis.test(
-            rows @ fit.parameters.coef, se, np.full(len(se), np.inf), self.null(labels["term"])
-        )
+        listing = unimputed(regression.trial)
+        fit = regression.estimate(ANALYSIS)
+        estimates, _ = self.analyse(DataSets(regression.trial), regression, fit.parameters)
         k = fit.parameters.dispersion.item()
         loglik = float(fit.loglik - gammaln(regression.count + 1).sum())
         dispersion = (
             f"dispersion {k:.4g} (theta {1 / k:.4g})" if k else "no more dispersed than the Poisson, whose fit this is"
         )
-        return NegativeBinomialFit(
-            title=f"Negative binomial regression of {trial.roles.outcome}",
-            table=table_of([{**labels, **columns}]),
-            notes={
-                "Estimand": describe(trial, "MAR"),
-                "Assumption": "MAR",
-                "Method": f"maximum likelihood, with no imputation; {dispersion}; log-likelihood {loglik:.2f}",
-                "Analysis": self._words(regression, "the observed counts"),
-                "Test": self.hypothesis.describe(),
-                **record(trial, place(exact=True, single=True)),
-                "Outcomes": _events_by_arm(trial),
-            },
-            terms=self.terms,
-            correlation=covariance / np.outer(se, se) if len(self.compared(trial)) > 1 else None,
+        notes: Notes = {
+            "Estimand": describe_estimand(listing),
+            "Assumption": UNIMPUTED,
+            "Method": short_only(f"maximum likelihood, with no imputation; {dispersion}; log-likelihood {loglik:.2f}"),
+        }
+        result = tested(self, listing, dataclasses.replace(estimates, assumptions=notes))
+        return extended(
+            result,
+            NegativeBinomialFit,
+            notes=result.notes | {"Outcomes": short_only(_events_by_arm(regression.trial))},
             dispersion=k,
             theta_se=1 / (k**2 * math.sqrt(fit.information_k.item())) if k else math.inf,
             loglik=loglik,
@@ -287,7 +296,7 @@ def negative_binomial(
     alternative: str = "two-sided",
     margin: float = 0.0,
 ) -> Result:
-    """Negative binomial regression of counts on the arm and covariates, with the logarithm of the time as offset.
+    """Fit a negative binomial regression of counts on the arm and covariates, with the logarithm of the time as offset.
 
     Of imputations, it is fitted to every completed data set, and pooled. Of a trial, it is fitted to the observed
     counts, under MAR.
@@ -314,14 +323,7 @@ def negative_binomial(
         >>> print(f"{pmm.negative_binomial(trial).ratios().contrast().estimate:.2f}")
         0.50
     """
-    options = {
-        "adjust": adjust,
-        "information": information,
-        "contrasts": contrasts,
-        "level": level,
-        "alternative": alternative,
-        "margin": margin,
-    }
+    options = options_besides(locals(), "imputed", "delta", "after_event")
     if isinstance(imputed, Imputations):
         if after_event is not True:
             raise SpecificationError("Imputations have their estimand already. Give after_event= to fit().")

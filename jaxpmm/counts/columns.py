@@ -25,18 +25,18 @@ class Observed(NamedTuple):
 
 
 def distinct_columns(table: pd.DataFrame, named: Mapping[str, Label | None]) -> dict[str, Label]:
-    """The columns that are named, by role, as the table spells them."""
+    """Return the columns that are named, by role, as the table spells them."""
     if table.empty:
         raise DataError("The data have no rows.")
-    found = {role: find_column(table, name) for role, name in named.items() if name is not None}
-    for column in found.values():
-        roles = [role for role, other in found.items() if other == column]
+    chosen = {role: find_column(table, name) for role, name in named.items() if name is not None}
+    for column in chosen.values():
+        roles = [role for role, other in chosen.items() if other == column]
         if len(roles) > 1:
             raise SpecificationError(
                 f"Column {show(column)} is given as {' and '.join(roles)}. Each needs its own column."
             )
-    require_complete(table[found["subject"]])
-    return found
+    require_complete(table[chosen["subject"]])
+    return chosen
 
 
 def _refuse(table: pd.DataFrame, subject: Label, column: Label, bad: np.ndarray, fault: str, fix: str) -> None:
@@ -46,7 +46,7 @@ def _refuse(table: pd.DataFrame, subject: Label, column: Label, bad: np.ndarray,
 
 
 def observed(table: pd.DataFrame, *, subject: Label, count: Label, time: Label) -> Observed:
-    """Each row's count and time. A row with no time may leave its count empty."""
+    """Return each row's count and time. A row with no time may leave its count empty."""
     times = numeric(table[time])
     _refuse(table, subject, time, np.isnan(times), "is empty", "Give the time observed, which is 0 if there was none.")
     _refuse(table, subject, time, times < 0, "is negative", "Give the length of the time observed.")
@@ -64,7 +64,10 @@ def observed(table: pd.DataFrame, *, subject: Label, count: Label, time: Label) 
 
 
 def planned_column(planned: Label | float) -> Label | None:
-    """A number is everyone's planned time, and anything else names a column."""
+    """Return the column of planned times, or None.
+
+    A number is everyone's planned time, and anything else names a column.
+    """
     if isinstance(planned, Real) or planned is None:
         check_number("planned", planned, above=0)
         return None
@@ -78,7 +81,7 @@ def planned_times(table: pd.DataFrame, subject: Label, column: Label) -> np.ndar
 
 
 def flags(table: pd.DataFrame, subject: Label, column: Label) -> np.ndarray:
-    """Whether each row is a period on treatment."""
+    """Say whether each row is a period on treatment."""
     read = table[column].astype(str).str.strip().str.casefold().map(FLAGS)
     fix = "Mark a period on treatment with True, 1, 'Y' or 'on', and any other with False, 0, 'N' or 'off'."
     _refuse(table, subject, column, read.isna().to_numpy(), "does not say whether the period is on treatment", fix)
@@ -94,7 +97,7 @@ class Totals(NamedTuple):
 
 
 def add_up(table: pd.DataFrame, columns: Mapping[str, Label]) -> Totals:
-    """From a row for each period. `columns` is from `distinct_columns`."""
+    """Add up each subject's periods. `columns` is from `distinct_columns`."""
     subject = columns["subject"]
     periods = observed(table, subject=subject, count=columns["count"], time=columns["time"])
     is_off = ~flags(table, subject, columns["on_treatment"])

@@ -10,34 +10,33 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from numpy.typing import ArrayLike
 
-from ..core import limits
 from ..core.aliases import Label
 from ..data.trial import Trial
 from ..errors import SpecificationError, check_type, show, warn
-from ..imputation.assignment import Assignment, StrategyLike
 from ..imputation.draws import Draws, Stored, check_undamaged
-from ..imputation.followup import FollowUpMethod, Intensity
 from ..imputation.imputations import Imputations
 from ..imputation.imputer import Imputer
-from ..imputation.methods import BMLMI, Bayes
-from ..imputation.moves import FLOAT_BYTES
+from ..imputation.listing import Listing, decide
+from ..imputation.listing_notes import describe_follow_up
+from ..imputation.model import FollowUpModel, Posterior, Sampling
+from ..imputation.outcomes import Intensity
 from ..imputation.strategies import CR, J2R, MAR, Strategy
 from ..kernels.imputation import Move
 from ..kernels.negative_binomial import Fit, Parameters
 from ..kernels.unseen_counts import Leavers, unseen_counts
-from ..models import bootstrap
 from ..models.formula.matrix import model_matrix
 from ..models.model import Model
 from ..models.normal.design import ORDER_DECIMALS, canonical_rotation
-from ..models.samplers import diagnostics
+from ..models.samplers import diagnostics, metropolis
 from ..names import register
 from ..runtime.padding import bucket, pad
+from ..text.literature import KEENE
+from ..text.notes import Note, combined
 from . import posterior
 from .regression import Regression
 from .trial import Counts
 
 MODEL = "the imputation model"
-TOO_FEW = "An arm or a covariate's level has too few subjects with events. Merge levels, or use Bayes."
 WORKING_ARRAYS = 24  # of one number for each cell, in an imputation
 LARGEST_WHOLE = 2.0**53
 
@@ -68,8 +67,10 @@ class CountImputer(Imputer):
 
     leavers: Leavers
 
-    def __call__(self, parameters: Parameters, bits: jax.Array, move: Move) -> Float[jax.Array, "imputations cells"]:
-        return unseen_counts(self.leavers, parameters, bits, move.sum((0, 1)).T)
+    def __call__(
+        self, parameters: Parameters, key_data: jax.Array, move: Move
+    ) -> Float[jax.Array, "imputations cells"]:
+        return unseen_counts(self.leavers, parameters, key_data, move.sum((0, 1)).T)
 
     @property
     def linear(self) -> bool:
@@ -78,15 +79,25 @@ class CountImputer(Imputer):
 
 class CountDesign(NamedTuple):
     regression: Regression
-    order: Int[np.ndarray, " N"]  # the subjects, in an order that no label or unit affects
+    model: Model
+    order: Int[np.ndarray, " N"]
+
+    @property
+    def trial(self) -> Counts:
+        return self.regression.trial
 
 
-def _left_out(assignment: Assignment) -> Bool[np.ndarray, " N"]:
-    """The subjects whose time off treatment is not fitted."""
-    return (as_counts(assignment.trial).time_off > 0) & ~assignment.having(MAR)
+class CountEstimate(NamedTuple):
+    design: CountDesign
+    fit: Fit
 
 
-def _canonical(regression: Regression, estimate: Fit, by_arm: bool) -> CountDesign:
+def _left_out(listing: Listing) -> Bool[np.ndarray, " N"]:
+    """Return the subjects whose time off treatment is not fitted."""
+    return (as_counts(listing.trial).time_off > 0) & ~listing.following(MAR)
+
+
+def _canonical(regression: Regression, estimate: Fit, model: Model) -> CountDesign:
     """Order the subjects, coefficients and dispersions by the data, since they take random numbers in turn."""
     trial = regression.trial
     log_rates = [regression.rows(arm) @ estimate.parameters.coef for arm in (0, None)]
@@ -97,117 +108,106 @@ def _canonical(regression: Regression, estimate: Fit, by_arm: bool) -> CountDesi
     order = np.lexsort([trial.arm, *words, *np.round(measured, ORDER_DECIMALS), trial.count_off, trial.count])
     rotation = canonical_rotation(regression.rows()[order], np.eye(len(regression.transform))[:, None])
     _, first_appearance = np.unique(trial.arm[order], return_index=True)
-    arm_group = np.argsort(np.argsort(first_appearance)) if by_arm else regression.arm_group
+    arm_group = np.argsort(np.argsort(first_appearance)) if model.by_arm else regression.arm_group
     rotated = dataclasses.replace(regression, transform=regression.transform @ rotation, arm_group=arm_group)
-    return CountDesign(regression=rotated, order=order)
+    return CountDesign(regression=rotated, model=model, order=order)
 
 
 @register("gamma_poisson")
-@dataclass(frozen=True)
-class GammaPoisson(FollowUpMethod):
-    """The method of Keene, Roger, Hartley and Kenward (2014). docs/counts.md specifies it."""
+class GammaPoisson(FollowUpModel[CountDesign, CountEstimate]):
+    """The model of Keene, Roger, Hartley and Kenward (2014). docs/counts.md specifies it."""
 
-    strategies: ClassVar[tuple[type[Strategy], ...]] = (MAR, J2R, CR)
+    fits: ClassVar[Note] = Note("maximum likelihood fits", "maximum likelihood")
+    advice: ClassVar[str] = (
+        "An arm or a covariate's level has too few subjects with events. Merge levels, or use Bayes."
+    )
+    strategies: ClassVar[Mapping[type[Strategy], str]] = {
+        MAR: "",
+        J2R: "Under J2R, a subject has their own arm's event rate on treatment, and the reference arm's afterwards.",
+        CR: "Under CR, a subject has the event rate of the reference arm both on treatment and afterwards.",
+    }
 
     def outcome(self, trial: Trial) -> Count:
         return Count(trial.roles.outcome)
 
-    def _regression(self, trial: Trial, model: Model, strategy: StrategyLike) -> Regression:
-        counts = as_counts(trial)
-        left_out = _left_out(self.assigned(counts, strategy))
-        matrix = model_matrix(counts, self.formula(counts, model))
-        count = counts.count - left_out * counts.count_off
-        time = counts.time - left_out * counts.time_off
-        return Regression.of(counts, matrix, count, time, MODEL)
+    def _regression(self, listing: Listing, model: Model) -> Regression:
+        trial = as_counts(listing.trial)
+        self.check(listing, model)
+        left_out = _left_out(listing)
+        count = trial.count - left_out * trial.count_off
+        time = trial.time - left_out * trial.time_off
+        return Regression.of(trial, model_matrix(trial, self.formula(trial, model)), count, time, MODEL)
 
-    def _checked(self, trial: Trial, model: Model, strategy: StrategyLike) -> Regression:
-        super().check(trial, model, strategy)
-        regression = self._regression(trial, model, strategy)
+    def design(self, listing: Listing, model: Model) -> CountDesign:
+        regression = self._regression(listing, model)
         regression.check_estimable(MODEL)
         if not regression.matrix.uses("arm"):
             warn(
-                f"The imputation model lacks {show(trial.roles.arm)}, so it imputes one rate in every arm under any "
-                "strategy. Add it to the model that you fit."
+                f"The imputation model lacks {show(listing.trial.roles.arm)}, so it imputes one rate in every arm "
+                "under any strategy. Add it to the model that you fit."
             )
-        size = FLOAT_BYTES * self.m * (len(regression.transform) + len(trial.arms))
-        limits.check_held(size, f"{self.m:,} draws of this model", "Ask for fewer.")
-        if not isinstance(self.asked, Bayes):
-            bootstrap.check(trial, self.m, self.asked.strata)
-        return regression
+        # The order needs the estimate, which sets it.
+        return CountDesign(regression=regression, model=model, order=np.arange(len(regression.count)))
 
-    def check(self, trial: Trial, model: Model, strategy: StrategyLike) -> None:
-        self._checked(trial, model, strategy)
+    def size(self, design: CountDesign) -> int:
+        return len(design.regression.transform) + len(design.trial.arms)
 
-    def fit(self, trial: Trial, model: Model, strategy: StrategyLike, seed: int) -> Draws:
-        regression = self._checked(trial, model, strategy)
-        design = _canonical(regression, regression.estimate(MODEL), model.by_arm)
-        regression = design.regression
-        estimate = regression.estimate(MODEL)
-        draws = Draws(
-            trial=trial,
-            model=model,
-            method=self,
-            strategy=strategy,
-            seed=seed,
-            design=design,
-            parameters=estimate.parameters,
-            notes={"Model": _model_words(regression, model, estimate)},
-        )
-        if isinstance(self.asked, Bayes):
-            return self._from_posterior(draws, estimate)
-        fits = bootstrap.fits(
-            regression.trial,
-            lambda weights: regression.refit(estimate.parameters, weights),
-            order=design.order,
-            count=self.m,
-            strata=self.asked.strata,
-            seed=seed,
-            advice=TOO_FEW,
-        )
-        if isinstance(self.asked, BMLMI):
-            words = f"bootstrapped maximum likelihood multiple imputation, {self.repeats} imputations of each of"
-        else:
-            words = f"approximate Bayesian multiple imputation, M = {self.m:,}, from maximum likelihood fits to"
-        return dataclasses.replace(
-            draws,
-            parameters=fits.parameters,
-            weights=fits.weights if self.weighted else None,
-            failed=fits.failed,
-            notes={"Method": f"{words} {fits.words}", **draws.notes},
-        )
+    def estimate(self, design: CountDesign) -> CountEstimate:
+        design = _canonical(design.regression, design.regression.estimate(MODEL), design.model)
+        return CountEstimate(design, design.regression.estimate(MODEL))
 
-    def _from_posterior(self, draws: Draws, estimate: Fit) -> Draws:
-        regression = draws.design.regression
-        chains = posterior.sample(regression, estimate, self.m, draws.seed)
+    def describe(self, estimate: CountEstimate, listing: Listing) -> Note:
+        regression, model, _ = estimate.design
+        trial = regression.trial
+        k = estimate.fit.parameters.dispersion
+        dispersions = ", ".join(f"{name} {k[group]:.4g}" for name, group in _dispersions(regression).items())
+        note = Note(
+            f"negative binomial, log rate ~ {model.mean or trial.roles.arm}; by maximum likelihood, {dispersions} "
+            "(k = 1 / theta)",
+            "The number of events in the unobserved part of the planned follow-up was imputed, given the subject's "
+            f"observed events, from a negative binomial model ({KEENE}) with terms for "
+            f"{regression.matrix.term_words(trial)}, and a dispersion "
+            f"{'for each arm' if model.by_arm else 'common to all arms'}.",
+            cites=[KEENE],
+        )
+        left_out = _left_out(listing).sum()
+        unfitted = f"the time off treatment of {left_out:,} subjects is analysed but not fitted" if left_out else ""
+        return combined(regression.matrix.described(note), unfitted)
+
+    def refit(self, estimate: CountEstimate, weights: np.ndarray) -> tuple[Parameters, np.ndarray]:
+        return estimate.design.regression.refit(estimate.fit.parameters, weights)
+
+    def posterior(self, estimate: CountEstimate, sampling: Sampling, seed: int) -> Posterior:
+        regression = estimate.design.regression
+        run = posterior.sample(regression, estimate.fit, sampling.m, seed)
+        length, chains, width = run.points.shape
+        drawn = posterior.parameters_at(regression, run.points.reshape(-1, width))
         dispersions = _dispersions(regression)
-        values = np.hstack(
-            [chains.draws.coef @ regression.transform.T, chains.draws.dispersion[:, list(dispersions.values())]]
-        )
-        by_chain = diagnostics.examined(values.reshape(-1, posterior.CHAINS, values.shape[1]))
-        table = diagnostics.diagnose([*regression.matrix.names, *dispersions], by_chain, self.m)
-        words = (
-            f"Bayesian multiple imputation, M = {self.m:,}, with a flat prior on the coefficients and a uniform one on "
-            f"k / (1 + k); {posterior.CHAINS} Metropolis-Hastings chains thinned by {chains.thinning}, "
-            f"{chains.accepted:.0%} accepted, {diagnostics.summary(table)}"
-        )
-        parameters = jax.tree.map(lambda part: part[: self.m], chains.draws)
-        return dataclasses.replace(
-            draws, parameters=parameters, diagnostics=table, notes={"Method": words, **draws.notes}
+        values = np.hstack([drawn.coef @ regression.transform.T, drawn.dispersion[:, list(dispersions.values())]])
+        by_chain = diagnostics.examined(values.reshape(length, chains, -1))
+        return Posterior(
+            parameters=jax.tree.map(lambda part: part[: sampling.m], drawn),
+            sampler=Note(f"{chains} Metropolis-Hastings chains {run.describe()}", metropolis.PROSE),
+            prior=Note(
+                "with a flat prior on the coefficients and a uniform one on k / (1 + k)",
+                "with a flat prior for the coefficients and a uniform prior for k/(1 + k), where k is the dispersion",
+            ),
+            diagnostics=diagnostics.diagnose([*regression.matrix.names, *dispersions], by_chain, sampling.m),
         )
 
-    def impute(self, draws: Draws, strategy: StrategyLike, seed: int) -> Imputations:
+    def imputer(self, draws: Draws, listing: Listing, seed: int) -> Imputations:
         trial = as_counts(draws.trial)
-        assignment = self.assigned(trial, strategy)
-        changed = _left_out(assignment) != _left_out(self.assigned(trial, draws.strategy))
+        self.check(listing, draws.model)
+        changed = _left_out(listing) != _left_out(decide(trial, draws.strategy))
         if changed.any():
             raise SpecificationError(
                 f"This strategy changes whether the time off treatment of subject {trial.named(changed)} is fitted, "
                 "which it is under MAR alone. Call fit() again with it."
             )
-        regression, order = draws.design
+        regression, _, order = draws.design
         rows = order[trial.imputable[order, 0]]
-        after = np.where(assignment.having(MAR), trial.arm, assignment.reference)[rows]
-        before = np.where(assignment.having(CR), assignment.reference, trial.arm)[rows]
+        after = np.where(listing.following(MAR), trial.arm, listing.reference)[rows]
+        before = np.where(listing.following(CR), listing.reference, trial.arm)[rows]
         in_arm = np.stack([regression.rows(arm) for arm in range(len(trial.arms))])
         leavers = Leavers(
             before=in_arm[before, rows],
@@ -228,40 +228,26 @@ class GammaPoisson(FollowUpMethod):
             centre=trial.count[rows],
             scale=1.0,
             floats=WORKING_ARRAYS * cells,
-            assumptions={"Assumption": self.assumed(assignment)},
+            assumptions={"Assumption": describe_follow_up(listing, self.strategies)},
+            decided=listing,
         )
 
     def store(self, draws: Draws) -> Stored:
-        regression, order = draws.design
+        regression, _, order = draws.design
         design = {"transform": regression.transform, "arm_group": regression.arm_group, "order": order}
-        return Stored(method=self, design=design, parameters=draws.parameters._asdict())
+        return Stored(method=draws.method, design=design, parameters=draws.parameters._asdict())
 
-    def restore(self, trial: Trial, model: Model, strategy: StrategyLike, stored: Stored) -> tuple[object, object]:
+    def restore(self, listing: Listing, model: Model, stored: Stored) -> tuple[CountDesign, Parameters]:
         parameters = Parameters(**stored.parameters)
         check_undamaged(*parameters, stored.design["transform"])
         regression = dataclasses.replace(
-            self._regression(trial, model, strategy),
-            transform=stored.design["transform"],
-            arm_group=stored.design["arm_group"],
+            self._regression(listing, model), transform=stored.design["transform"], arm_group=stored.design["arm_group"]
         )
-        return CountDesign(regression=regression, order=stored.design["order"]), parameters
+        return CountDesign(regression=regression, model=model, order=stored.design["order"]), parameters
 
 
 def _dispersions(regression: Regression) -> dict[str, int]:
-    """From each dispersion's name to its position."""
+    """Map each dispersion's name to its position."""
     if regression.groups == 1:
         return {"dispersion": 0}
     return {f"dispersion in arm {show(arm)}": group for arm, group in zip(regression.trial.arms, regression.arm_group)}
-
-
-def _model_words(regression: Regression, model: Model, estimate: Fit) -> str:
-    trial = regression.trial
-    k = estimate.parameters.dispersion
-    dispersions = ", ".join(f"{name} {k[group]:.4g}" for name, group in _dispersions(regression).items())
-    words = regression.matrix.described(
-        f"negative binomial, log rate ~ {model.mean or trial.roles.arm}; by maximum likelihood, {dispersions} "
-        "(k = 1 / theta)"
-    )
-    if left_out := int((regression.time < trial.time).sum()):
-        words += f"; the time off treatment of {left_out:,} subjects is analysed but not fitted"
-    return words

@@ -28,10 +28,10 @@ fit_counts = compiled(kernel.fit)
 def refit_counts(
     shared: tuple[Subjects, Float[jax.Array, " N"], Parameters], weights: jax.Array
 ) -> tuple[Parameters, Bool[jax.Array, " B"]]:
-    """Each resample's estimate, searched for from the whole sample's, and whether it is sound."""
+    """Return each resample's estimate, searched for from the whole sample's, and whether it is sound."""
     subjects, y, start = shared
-    found = kernel.fit(subjects, jnp.broadcast_to(y, weights.shape), weights.astype(y.dtype), start, jnp.asarray(False))
-    return found.parameters, jnp.asarray(found.sound)
+    fit = kernel.fit(subjects, jnp.broadcast_to(y, weights.shape), weights.astype(y.dtype), start, jnp.asarray(False))
+    return fit.parameters, jnp.asarray(fit.sound)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -56,7 +56,7 @@ class Regression:
 
     @classmethod
     def of(cls, trial: Counts, matrix: ModelMatrix, count: np.ndarray, time: np.ndarray, what: str) -> "Regression":
-        """With one dispersion. `what` names the model in a message."""
+        """Build the regression with one dispersion. `what` names the model in a message."""
         matrix.require(trial, np.ones(trial.y.shape, bool))
         _check_arms(trial, count, time)
         rows = matrix.at(0)[time > 0]
@@ -75,14 +75,14 @@ class Regression:
         return bucket(len(self.count))
 
     @property
-    def floats(self) -> int:
+    def workspace(self) -> int:
         """An estimate of one fit's working memory."""
         width = len(self.transform)
         weighted_rows = width if width > kernel.NARROW else 0
         return self.padded * (WORKING_ARRAYS + weighted_rows) + 8 * width**2
 
     def rows(self, arm: int | None = None) -> Float[np.ndarray, "N P"]:
-        """With `arm`, as if every subject were in that arm."""
+        """Return the subjects' rows. With `arm`, every subject is taken to be in that arm."""
         return self.matrix.at(0, arm) @ self.transform
 
     def subjects(self) -> Subjects:
@@ -95,7 +95,7 @@ class Regression:
         )
 
     def crude(self) -> Parameters:
-        """One rate for everyone."""
+        """Return one rate for everyone."""
         log_rate = np.log(self.count.sum() / self.time.sum())
         coef = log_rate * self.rows()[self.time > 0].mean(0)
         return Parameters(coef=coef, dispersion=np.full(self.groups, FIRST_DISPERSION))
@@ -126,28 +126,28 @@ class Regression:
                 f"their log rate has no finite estimate. {ADVICE}"
             )
 
-    def search(self, start: Parameters, observed: bool = False) -> Fit:
-        """The fit to `count`, which may not be sound. It has no batch axis."""
-        where = place(exact=True, single=True)
-        arguments = where.share((self.subjects(), pad(self.count, self.padded)[None], None, start, np.array(observed)))
-        return jax.tree.map(lambda part: part[0], fetch(where.run(fit_counts, *arguments)))
+    def search(self, start: Parameters) -> Fit:
+        """Return the fit to `count`, which may not be sound. It has no batch axis."""
+        placement = place(exact=True, single=True)
+        arguments = placement.share((self.subjects(), pad(self.count, self.padded)[None], None, start, np.array(False)))
+        return jax.tree.map(lambda part: part[0], fetch(placement.run(fit_counts, *arguments)))
 
-    def estimate(self, what: str, observed: bool = False) -> Fit:
-        """The maximum likelihood fit. `observed` chooses the information that gives its covariance."""
-        found = self.search(self.crude(), observed)
-        if found.sound:  # again from there, so that the information is that of the estimate itself
-            found = self.search(found.parameters, observed)
-        if not found.sound:
+    def estimate(self, what: str) -> Fit:
+        """Find the maximum likelihood fit."""
+        fit = self.search(self.crude())
+        if fit.sound:  # again from there, so that the information is that of the estimate itself
+            fit = self.search(fit.parameters)
+        if not fit.sound:
             raise FitError(f"The negative binomial fit of {what} did not converge. {ADVICE}")
-        return found
+        return fit
 
     def refit(self, start: Parameters, weights: np.ndarray) -> tuple[Parameters, Bool[np.ndarray, " B"]]:
-        """The estimate from each resample, which is a weight for each subject, and whether it is sound."""
-        where = place(exact=True)
-        size = where.chunk(self.floats, total=len(weights))
+        """Return the estimate from each resample, which is a weight for each subject, and whether it is sound."""
+        placement = place(exact=True)
+        size = placement.chunk(self.workspace, total=len(weights))
         padded = np.pad(weights, ((0, 0), (0, self.padded - len(self.count))))
         shared = (self.subjects(), pad(self.count, self.padded), start)
-        parameters, sound = where.map(refit_counts, shared, padded, size, "Refitting")
+        parameters, sound = placement.map(refit_counts, shared, padded, size, "Refitting")
         return parameters, np.asarray(sound)
 
 

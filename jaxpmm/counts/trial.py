@@ -10,6 +10,7 @@ import pandas as pd
 
 from ..core.aliases import Label
 from ..data.columns import per_subject
+from ..data.events import ESTIMAND_FRAMEWORK
 from ..data.filling import Fill
 from ..data.followup import FollowUp, by_subject
 from ..data.layouts.subsets import rows_where
@@ -17,6 +18,7 @@ from ..data.read import Source
 from ..data.selection import Where
 from ..errors import DataError, show_all, warn
 from ..names import register
+from ..text.notes import Note, combined
 from .columns import Observed, add_up, distinct_columns, observed, planned_column, planned_times
 
 ROUNDING = 1e-6  # times that differ by less than this share of the planned one are equal
@@ -32,37 +34,24 @@ def _falls_short(time: np.ndarray, planned: np.ndarray) -> np.ndarray:
 class Counts(FollowUp):
     """A trial that counts each subject's events. Build one with `from_table` or `from_periods`, which check the data.
 
-    It is a `Trial` of one visit, the planned end.
+    It is a `Trial` of one visit, the planned end, whose `y` is NaN for those who left before it. `table` has a row for
+    each subject, and `better` is said of the rate. A baseline rate is a covariate like any other.
 
     Attributes:
-        roles: The names of the subject, arm, count and reason columns.
-        subjects: The subjects' labels, sorted.
-        visits: The label of the one visit.
-        arms: The arms' labels, with the reference first.
-        arm: Each subject's position in `arms`.
-        y: A column of the counts of those who were followed to their planned end, with NaN for the rest.
-        baseline: None. A baseline rate is a covariate like any other.
-        events: Each subject's intercurrent event, which is leaving or stopping treatment.
-        times: None.
-        outcome_is: None.
-        table: A row for each subject.
-        row: A column of each subject's row of `table`.
-        levels: None.
-        notes: What was done to the data, which every result repeats.
-        handling: None.
-        better: Whether a "lower" or a "higher" rate is the better.
-        log: False.
         count: Each subject's observed events, on and off treatment.
         time: The time in which they were observed.
         count_off: The part of `count` that was off treatment.
         time_off: The part of `time` that was off treatment.
         planned: Each subject's planned follow-up.
         time_column: The name of the column of times.
+        time_set_aside: The time off treatment that `on_treatment` took out of `time`, or None if it took none.
     """
 
     kind: ClassVar[str] = "counts"
     imputed_by: ClassVar[str | None] = "gamma_poisson"
     usual_analysis: ClassVar[str] = "negative_binomial"
+    variable: ClassVar[str] = "the number of events during follow-up"
+    measure: ClassVar[str] = "rate"
     layouts: ClassVar[Mapping[str, str]] = {"counts": "from_table", "periods": "from_periods"}
 
     count: np.ndarray
@@ -71,6 +60,7 @@ class Counts(FollowUp):
     time_off: np.ndarray
     planned: np.ndarray
     time_column: Label
+    time_set_aside: np.ndarray | None = None
 
     @classmethod
     def from_table(
@@ -89,7 +79,7 @@ class Counts(FollowUp):
         fill: Fill | None = None,
         better: str | None = "lower",
     ) -> Self:
-        """A trial from a row per subject. Events are imputed wherever `planned` exceeds `time`.
+        """Return a trial from a row per subject. Events are imputed wherever `planned` exceeds `time`.
 
         Args:
             data: A pandas or Polars DataFrame, or a file that `read_table` reads.
@@ -155,7 +145,9 @@ class Counts(FollowUp):
         fill: Fill | None = None,
         better: str | None = "lower",
     ) -> Self:
-        """A trial from a row per period, on or off treatment. Events are imputed for the planned time that is left.
+        """Read a trial from a row per period, on or off treatment.
+
+        Events are imputed for the planned time that is left.
 
         Periods off treatment are analysed, and inform the subject's frailty. They are fitted under MAR alone.
         `after_event=False` sets them aside, and imputes that time too.
@@ -216,7 +208,7 @@ class Counts(FollowUp):
         better: str | None,
         notes: list[str],
     ) -> Self:
-        """From a row for each subject."""
+        """Make the trial from a row for each subject."""
         subject = columns["subject"]
         seen = observed(table, subject=subject, count=columns["count"], time=columns["time"])
         if "planned" in columns:
@@ -262,12 +254,20 @@ class Counts(FollowUp):
         """Each subject's time in a completed data set: the planned one, unless they were observed for longer."""
         return np.where(self.imputable[:, 0], self.planned, self.time)
 
-    def on_treatment(self) -> Self:
-        """Set aside the periods off treatment, as `after_event=False` does.
+    @property
+    def set_aside(self) -> np.ndarray:
+        return super().set_aside if self.time_set_aside is None else self.time_set_aside[:, None] > 0
 
-        Returns:
-            The trial in which each subject leaves when they stop treatment.
-        """
+    def describe_leaving(self) -> Note:
+        if self.set_aside.any():
+            handling = "Follow-up after an intercurrent event was set aside (a hypothetical strategy)."
+        elif self.time_off.any():
+            handling = "Follow-up after treatment was stopped was analysed (a treatment policy strategy)."
+        else:
+            return super().describe_leaving()
+        return combined(Note(prose=handling), super().describe_leaving(), ESTIMAND_FRAMEWORK)
+
+    def on_treatment(self) -> Self:
         stopped = self.time_off > 0
         if not stopped.any():
             return self
@@ -291,16 +291,11 @@ class Counts(FollowUp):
             time=time,
             count_off=np.zeros_like(count),
             time_off=np.zeros_like(time),
+            time_set_aside=self.time_off,
             notes=(*self.notes, note),
         )
 
     def follow_up(self) -> pd.DataFrame:
-        """Tabulate the follow-up.
-
-        Returns:
-            A row for each arm: its subjects, how many left early, the events, the exposure in which they were
-            observed, their crude rate, and the time to impute. Any part off treatment has columns of its own.
-        """
 
         def total(values: np.ndarray) -> np.ndarray:
             return np.bincount(self.arm, values, len(self.arms))

@@ -12,32 +12,32 @@ from .trial import Trial
 Found = TypeVar("Found")
 
 # By function, trial and column. Nothing outlasts the block, since a user may edit a trial's table between analyses.
-_found: contextvars.ContextVar[dict[tuple[object, Trial, Label], object] | None] = contextvars.ContextVar(
+_cache: contextvars.ContextVar[dict[tuple[object, Trial, Label], object] | None] = contextvars.ContextVar(
     "jaxpmm_remembered", default=None
 )
 
 
 @contextlib.contextmanager
 def remembering() -> Iterator[None]:
-    """A block in which a `remembered` function works out each of its answers once."""
-    token = _found.set({})
+    """Return a block in which a `remembered` function works out each of its answers once."""
+    token = _cache.set({})
     try:
         yield
     finally:
-        _found.reset(token)
+        _cache.reset(token)
 
 
 def remembered(function: Callable[[Trial, Label], Found]) -> Callable[[Trial, Label], Found]:
-    """For a function of a trial and a column that raises no warning, and whose answer nobody changes."""
+    """Cache a function of a trial and a column. It must raise no warning, and nobody may change its answer."""
 
     @functools.wraps(function)
     def recall(trial: Trial, name: Label) -> Found:
-        found = _found.get()
-        if found is None:
+        cache = _cache.get()
+        if cache is None:
             return function(trial, name)
         key = (function, trial, name)
-        if key not in found:
-            found[key] = function(trial, name)
-        return cast("Found", found[key])
+        if key not in cache:
+            cache[key] = function(trial, name)
+        return cast("Found", cache[key])
 
     return recall

@@ -18,7 +18,7 @@ UNREAL_KINDS = "mMc"  # durations, dates and complex numbers
 
 
 def blank_to_missing(column: pd.Series) -> pd.Series:
-    """The column, with texts that are empty or all spaces as missing values."""
+    """Return the column, with texts that are empty or all spaces as missing values."""
     if column.dtype.kind in TEXTLESS_KINDS:
         return column
     blanks = [value for value in column.unique().tolist() if isinstance(value, str) and not value.strip()]
@@ -42,7 +42,7 @@ def require_complete(column: pd.Series) -> None:
 
 
 def numeric(column: pd.Series) -> np.ndarray:
-    """Floats, with NaN for empty cells alone: text and infinities are refused."""
+    """Read a column as floats, with NaN for empty cells alone. Text and infinities are refused."""
     if column.dtype.kind in UNREAL_KINDS:
         raise DataError(f"Column {show(column.name)} must hold numbers, not {column.dtype} values.")
     column = blank_to_missing(column)
@@ -69,7 +69,7 @@ def _not_finite(column: pd.Series, values: np.ndarray, bad: np.ndarray) -> DataE
 
 
 def coded(column: pd.Series, levels: Sequence[Label] | None) -> tuple[np.ndarray, list[Label] | None]:
-    """An outcome's numbers; or, if it has levels, their codes and the levels."""
+    """Return an outcome's numbers; or, if it has levels, their codes and the levels."""
     if levels is None and isinstance(column.dtype, pd.CategoricalDtype) and column.cat.categories.dtype.kind == "O":
         levels = column.cat.categories
     if levels is None:
@@ -78,12 +78,15 @@ def coded(column: pd.Series, levels: Sequence[Label] | None) -> tuple[np.ndarray
     if len(levels) < 2 or len({loose(level) for level in levels}) < len(levels):
         raise DataError(f"levels= must list two or more distinct categories, not {show_all(levels)}.")
     codes, values = pd.factorize(blank_to_missing(column))
-    found = locate(f"category in column {show(column.name)}:", values.tolist(), levels, DataError)
-    return np.append(found, np.nan)[codes], levels
+    positions = locate(f"category in column {show(column.name)}:", values.tolist(), levels, DataError)
+    return np.append(positions, np.nan)[codes], levels
 
 
 def per_subject(column: pd.Series, subject: np.ndarray, subjects: Sequence[Label], fix: str) -> np.ndarray:
-    """The one value that each subject's rows hold, or None where they hold none. `subject` is that of each row."""
+    """Return the one value that each subject's rows hold, or None where they hold none.
+
+    `subject` is that of each row.
+    """
     codes, values = pd.factorize(blank_to_missing(column))
     present = codes != ABSENT
     subject_code = np.full(len(subjects), ABSENT)

@@ -11,7 +11,7 @@ from .trial import Trial
 
 @remembered
 def covariate_rows(trial: Trial, name: Label) -> np.ndarray:
-    """For each subject and visit, the row of the table that holds the column's value there, or ABSENT.
+    """Return for each subject and visit, the row of the table that holds the column's value there, or ABSENT.
 
     The shape is (subjects, 1) for a column that never changes within a subject, (1, visits) for one that never changes
     within a visit, and (subjects, visits) otherwise. A value that changes is never carried to another visit.
@@ -29,12 +29,12 @@ def covariate_rows(trial: Trial, name: Label) -> np.ndarray:
 
 
 def _agree(codes: np.ndarray, rows: np.ndarray, chosen: np.ndarray) -> bool:
-    """Whether every value that is there equals that of the row chosen for it."""
+    """Say whether every value that is there equals that of the row chosen for it."""
     return bool(((rows == ABSENT) | (codes[rows] == codes[chosen])).all())
 
 
 def long_frame(trial: Trial) -> pd.DataFrame:
-    """The user's columns with a row for every subject and visit."""
+    """Return the user's columns with a row for every subject and visit."""
     table = trial.table.reset_index(drop=True)
     columns = {}
     for name in table.columns:

@@ -33,7 +33,7 @@ def holds_dates(column: pd.Series) -> bool:
 
 
 def calendar_days(column: pd.Series) -> np.ndarray:
-    """Dates as a count of days, with NaN for empty cells. The time of day does not count."""
+    """Return dates as a count of days, with NaN for empty cells. The time of day does not count."""
     codes, values = pd.factorize(blank_to_missing(column))
     days = []
     for code, value in enumerate(values):
@@ -49,7 +49,7 @@ def calendar_days(column: pd.Series) -> np.ndarray:
 
 
 def study_days(elapsed: np.ndarray) -> np.ndarray:
-    """As CDISC counts them: the first day is 1, and the day before it -1."""
+    """Count study days as CDISC does: the first day is 1, and the day before it is -1."""
     return np.where(elapsed >= 0, elapsed + 1, elapsed)
 
 
@@ -58,7 +58,7 @@ def _medians(days: np.ndarray) -> np.ndarray:
 
 
 def _estimated_start(dates: Float[np.ndarray, "subjects visits"]) -> Float[np.ndarray, " subjects"]:
-    """Each subject's first visit, or when it would have been, going by their earliest and the usual intervals."""
+    """Estimate the date of each subject's first visit, from their earliest one and the usual intervals."""
     usual = _medians(dates - dates[:, :1])
     return pd.DataFrame(dates - usual).bfill(axis=1)[0].to_numpy()
 
@@ -73,7 +73,10 @@ class Schedule:
 
     @classmethod
     def of(cls, column: pd.Series, row: np.ndarray, start: np.ndarray | None, visits: list) -> "Schedule":
-        """`column` holds study days or dates, and `row` is each subject and visit's row of it."""
+        """Read the visits' days.
+
+        `column` holds study days or dates, and `row` is each subject and visit's row of it.
+        """
         is_dates = holds_dates(column)
         days = np.append(calendar_days(column) if is_dates else numeric(column), np.nan)[row]
         is_anchored = not is_dates or start is not None
@@ -89,7 +92,7 @@ class Schedule:
         return cls(days=np.where(np.isnan(days), medians, days), start=start, is_anchored=is_anchored)
 
     def event_days(self, column: pd.Series, subject: Int[np.ndarray, " events"]) -> Float[np.ndarray, " events"]:
-        """The study days of a column of study days or dates, with NaN for its empty cells."""
+        """Return the study days of a column of study days or dates, with NaN for its empty cells."""
         if not holds_dates(column):
             days = numeric(column)
             if not self.is_anchored and not np.isnan(days).all():
@@ -113,6 +116,6 @@ class Schedule:
         return f"The events' column {show(column.name)} has {mismatch}. Name the column of day 1's dates with start=."
 
     def first_affected(self, subject: np.ndarray, day: np.ndarray) -> Int[np.ndarray, " events"]:
-        """The first visit whose day is after the event's, or the number of visits if there is none."""
+        """Return the first visit whose day is after the event's, or the number of visits if there is none."""
         later = self.days[subject] > day[:, None]
         return np.where(later.any(axis=1), later.argmax(axis=1), later.shape[1])

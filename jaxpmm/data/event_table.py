@@ -45,7 +45,7 @@ class EventReader:
     schedule: Schedule | None
 
     def from_table(self, source: Source) -> EventList:
-        """A table with the trial's subject column, and each event's first visit affected, its day or its date."""
+        """Read a table with the trial's subject column, and each event's first visit affected, its day or its date."""
         table = read_table(source)
         subject_column = find_column(table, self.roles.subject, "the events table")
         if table.empty:
@@ -68,7 +68,10 @@ class EventReader:
         return self._in_order(events, day)
 
     def from_columns(self, table: pd.DataFrame, row_subject: np.ndarray, kinds: Mapping) -> EventList:
-        """`kinds` maps a reason to its column, or to {"column": ..., "where": {...}}. An empty cell is no event."""
+        """Read events from the subjects' own columns.
+
+        `kinds` maps a reason to its column, or to {"column": ..., "where": {...}}. An empty cell is no event.
+        """
         if self.schedule is None or not kinds:
             raise SpecificationError("Events from columns need at least one column, and the visits' days in day=.")
         subjects = []
@@ -86,7 +89,7 @@ class EventReader:
         return self._in_order(events, day)
 
     def _subject_column(self, table: pd.DataFrame, row_subject: np.ndarray, reason: Label, given: object) -> pd.Series:
-        """The day or date of one kind of event, indexed by the position of each subject who had it."""
+        """Return the day or date of one kind of event, indexed by the position of each subject who had it."""
         options: dict = dict(given) if isinstance(given, Mapping) else {"column": given}
         for key in options:
             check_choice(f"key of the event {show(reason)}:", key, ("column", "where"))
@@ -111,7 +114,10 @@ class EventReader:
         return when
 
     def _timing(self, table: pd.DataFrame, subject: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Each event's first visit affected, and its study day if it has one. A visit that is given comes first."""
+        """Return each event's first visit affected, and its study day if it has one.
+
+        A visit that is given comes first.
+        """
         visit = np.full(len(table), -1)
         day = np.full(len(table), np.nan)
         by_visit = matching_columns(table, self.roles.visit)
@@ -145,7 +151,10 @@ class EventReader:
             )
 
     def _in_order(self, events: EventList, day: np.ndarray) -> EventList:
-        """Events that tie are ordered by their words, so that the order of the rows changes nothing."""
+        """Sort the events by subject and time.
+
+        Events that tie are ordered by their words, so that the order of the rows changes nothing.
+        """
         words = [np.asarray(field, str) for field in (events.reference, events.strategy, events.reason)]
         order = np.lexsort([*words, day, events.visit, events.subject])
         events = events.among(order)
@@ -169,12 +178,12 @@ class EventReader:
 
 
 def _optional(table: pd.DataFrame, names: list[Label], default: np.ndarray) -> np.ndarray:
-    """Each row's value in the first of these columns that the table has, and `default` where there is none."""
+    """Return each row's value in the first of these columns that the table has, and `default` where there is none."""
     by_spelling = {loose(name): name for name in table.columns}
-    found = [by_spelling[loose(name)] for name in names if name is not None and loose(name) in by_spelling]
+    present = [by_spelling[loose(name)] for name in names if name is not None and loose(name) in by_spelling]
     values = default.copy()
-    if found:
-        column = blank_to_missing(table[found[0]])
+    if present:
+        column = blank_to_missing(table[present[0]])
         given = column.notna().to_numpy()
         values[given] = column[given].to_numpy(object)
     return values

@@ -6,9 +6,16 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Bool, Float
 
 from ..core.aliases import Label
+from ..text.literature import ICH
+from ..text.notes import Note
 from .labels import distinct
+
+ESTIMAND_FRAMEWORK = Note(
+    definitions=[f"These strategies are those of the addendum on estimands ({ICH})."], cites=[ICH]
+)
 
 
 class EventList(NamedTuple):
@@ -27,7 +34,7 @@ class EventList(NamedTuple):
         return pd.Series(self.reason, dtype=object).isin(reasons).to_numpy()
 
     def firsts(self) -> np.ndarray:
-        """The position of each subject's first entry."""
+        """Return the position of each subject's first entry."""
         _, first = np.unique(self.subject, return_index=True)
         return first
 
@@ -71,19 +78,19 @@ class Events:
 
 
 def last_observed(observed: np.ndarray) -> np.ndarray:
-    """Each subject's last observed visit, or -1."""
+    """Return each subject's last observed visit, or -1."""
     return np.where(observed, np.arange(observed.shape[1]), -1).max(axis=1)
 
 
 def from_dropout(y: np.ndarray, reason: np.ndarray) -> Events:
-    """The event is the start of the final run of missing visits."""
+    """Take drop-out as the event. It is the start of the final run of missing visits."""
     first_affected = last_observed(~np.isnan(y)) + 1
     nothing = np.full(len(y), None, object)
     return Events(visit=first_affected, reason=reason, strategy=nothing, reference=nothing, listed=False)
 
 
 def from_list(every: EventList, visits: int, reason: np.ndarray) -> Events:
-    """`reason` is each subject's own, which stands for those who have no event."""
+    """Make the events from a list of them. `reason` is each subject's own, which stands for those who have no event."""
     first = every.among(every.firsts())
 
     def by_subject(values: np.ndarray, default: np.ndarray) -> np.ndarray:
@@ -100,3 +107,14 @@ def from_list(every: EventList, visits: int, reason: np.ndarray) -> Events:
         listed=True,
         several=every if len(every.subject) > len(first.subject) else None,
     )
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Handling:
+    """What an estimand did to a trial's outcomes. It keeps those recorded, so that another can start from them."""
+
+    recorded: Float[np.ndarray, "subjects visits"]
+    after_event: bool  # False if no outcome observed from an event on is analysed
+    set_aside: Bool[np.ndarray, "subjects visits"]  # observed, and not analysed
+    replaced: Bool[np.ndarray, "subjects visits"]  # by a composite strategy, whether observed or not
+    values: Float[np.ndarray, "subjects visits"]  # that replace them; NaN for a failure, which has no value

@@ -10,7 +10,8 @@ PATH = Path(__file__).with_name("example.csv")
 
 @guarded
 def example_trial() -> Trial:
-    """A simulated depression trial: 200 subjects on Placebo or Active, and the change in a score at weeks 2 to 8.
+    """Return a simulated depression trial: 200 subjects on Placebo or Active, and the change in a score at weeks 2 to
+    8.
 
     Returns:
         The trial. Its `table` has the columns subject, arm, sex, baseline, reason, week and change.

@@ -12,6 +12,7 @@ import pandas as pd
 
 from ..core.aliases import Label
 from ..errors import DataError, SpecificationError, check_type, show, show_all
+from ..text.notes import Note
 from .columns import blank_to_missing, numeric, per_subject
 from .grid import Checked, CheckedData
 from .labels import as_list, distinct, loose, position
@@ -25,7 +26,7 @@ NUMBER_TYPES = ("integer", "floating", "mixed-integer-float", "decimal")  # as p
 
 
 def filled(trial: Checked, fill: Fill, dropped_baselines: bool) -> Checked:
-    """The trial with a value for every subject in each column of `fill`, and a note of each."""
+    """Return the trial with a value for every subject in each column of `fill`, and a note of each."""
     for name, rule in _rules(trial, fill).items():
         if name == trial.roles.baseline and dropped_baselines:
             raise SpecificationError("fill= has the baseline, and drop_missing_baseline=True. Choose one of the two.")
@@ -34,7 +35,7 @@ def filled(trial: Checked, fill: Fill, dropped_baselines: bool) -> Checked:
 
 
 def _rules(trial: CheckedData, fill: Fill) -> dict[Label, str]:
-    """Each column as the table spells it, and its rule."""
+    """Return each column as the table spells it, and its rule."""
     if not isinstance(fill, str | list | tuple):
         check_type("fill", fill, Mapping, "a list of columns, or a dict such as {'age': 'median'}")
     asked = fill.items() if isinstance(fill, Mapping) else [(name, None) for name in as_list(fill)]
@@ -91,7 +92,8 @@ def _with_column(trial: Checked, name: Label, rule: str) -> Checked:
     baseline = trial.baseline
     if name == trial.roles.baseline:
         baseline = np.array([value if lacks else known for known, lacks in zip(own, missing)], float)
-    note = f"filled {name} for {missing.sum():,} of {len(own):,} subjects ({trial.named(missing)}) with {words}"
+    count = f"filled {name} for {missing.sum():,} of {len(own):,} subjects"
+    note = Note(f"{count} ({trial.named(missing)}) with {words}", prose=f"{count} with {words}")
     return replace(trial, table=table, baseline=baseline, notes=(*trial.notes, note))
 
 
@@ -105,7 +107,7 @@ def _as_numbers(column: pd.Series, rule: str) -> pd.Series:
 
 
 def _summary(values: pd.Series, rule: str) -> tuple[Label, str]:
-    """The value that fills, from one value for each subject who has one, and words for it."""
+    """Return the value that fills, from one value for each subject who has one, and words for it."""
     if rule != "mode":
         number = float(values.mean() if rule == "mean" else values.median())
         return number, f"the {rule} over all arms, {number:.6g}"
@@ -116,7 +118,10 @@ def _summary(values: pd.Series, rule: str) -> tuple[Label, str]:
 
 
 def _with_level(column: pd.Series) -> tuple[pd.Series, Label]:
-    """The column as categories that end with the level for the missing, and that level. Numbers become labels."""
+    """Return the column as categories that end with the level for the missing, and that level.
+
+    Numbers become labels.
+    """
     label_of = {
         value: str(value).removesuffix(".0") if isinstance(value, float) else str(value) for value in distinct(column)
     }

@@ -14,6 +14,9 @@ import pandas as pd
 
 from ..core.aliases import Label
 from ..errors import SpecificationError, check_choice
+from ..text.labels import DisplayLabels
+from ..text.notes import Note
+from ..text.phrases import counted
 from .filling import Fill, filled
 from .layouts.long import LongTable
 from .plausibility import warn_of_odd_arms
@@ -35,7 +38,10 @@ def by_subject(
     fill: Fill | None,
     notes: list[str],
 ) -> Trial:
-    """A table with a row for each subject, checked, as a trial of one visit. `trial.row[:, 0]` is each one's row."""
+    """Check a table with a row for each subject, and make it a trial of one visit.
+
+    `trial.row[:, 0]` is each one's row.
+    """
     if better is not None:
         check_choice("better", better, ("lower", "higher"))
     visit = "visit"
@@ -73,6 +79,8 @@ def by_subject(
 class FollowUp(Trial):
     """A subclass is registered, declares the class variables, and adds fields that hold arrays, labels or lists."""
 
+    variable: ClassVar[str] = "the outcome of follow-up"  # as prose names it
+    measure: ClassVar[str] = "value"  # what `better` is said of
     layouts: ClassVar[Mapping[str, str]]  # from a plan's `layout` to the name of the class method that reads it
 
     @classmethod
@@ -112,13 +120,28 @@ class FollowUp(Trial):
         """
         return self
 
-    def missing_words(self) -> str:
-        """Say how much is missing.
+    def unimputed_cells(self) -> np.ndarray:
+        """Give what the imputer's cells hold in the observed data.
 
         Returns:
-            Words for the notes.
+            A value for each subject who left early. The default is zero.
         """
+        return np.zeros(self.imputable.sum())
+
+    def missing_words(self) -> str:
         return f"{self.imputable.sum()} left before their planned end"
+
+    def describe(self, labels: DisplayLabels) -> Note:
+        better = "" if self.better is None else f"; a {self.better} {self.measure} is better"
+        return Note(prose=f"The endpoint was {self.variable} ({labels.outcome}){better}.")
+
+    def describe_leaving(self) -> Note:
+        """Describe what happened to the follow-up of those who left or stopped treatment.
+
+        Returns:
+            A note with prose alone.
+        """
+        return Note(prose=f"Follow-up ended before its planned end for {counted(int(self.imputable.sum()))}.")
 
     def patterns(self) -> NoReturn:
         """Refuse, since there is one outcome for each subject.

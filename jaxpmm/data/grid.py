@@ -9,9 +9,11 @@ import pandas as pd
 from ..core.aliases import Label, Labels
 from ..errors import DataError, SpecificationError, show, show_all, warn
 from ..text.display import plain
+from ..text.labels import DisplayLabels
+from ..text.notes import Note
+from ..text.phrases import series
 from .columns import ABSENT
-from .events import Events
-from .handling import Handling
+from .events import Events, Handling
 from .labels import as_list, locate, position
 from .patterns import Patterns, tabulate
 from .roles import Roles
@@ -47,6 +49,7 @@ class CheckedData:
     handling: Handling | None = None
     better: str | None = None
     log: bool = False
+    labels: DisplayLabels | None = None
 
     @property
     def reference(self) -> Label:
@@ -67,6 +70,11 @@ class CheckedData:
     def replaced(self) -> np.ndarray:
         """Which outcomes a composite strategy replaces, subjects by visits."""
         return np.zeros(self.y.shape, bool) if self.handling is None else self.handling.replaced
+
+    @property
+    def set_aside(self) -> np.ndarray:
+        """Which observed outcomes the estimand does not analyse, subjects by visits."""
+        return np.zeros(self.y.shape, bool) if self.handling is None else self.handling.set_aside
 
     @property
     def failures(self) -> np.ndarray:
@@ -174,7 +182,7 @@ class CheckedData:
         return show_all(self.subjects[i] for i in np.flatnonzero(subjects))
 
     def complete_baseline(self, purpose: str) -> np.ndarray:
-        """The baseline, for work that is refused unless every subject has one.
+        """Return the baseline, for work that is refused unless every subject has one.
 
         Args:
             purpose: What needs it, for the error's message.
@@ -213,7 +221,9 @@ class CheckedData:
         return float(np.log(value))
 
     def is_change(self, purpose: str) -> bool:
-        """Whether the outcome is a change from baseline. It is never guessed: without `outcome_is`, this is an error.
+        """Say whether the outcome is a change from baseline.
+
+        It is never guessed: without `outcome_is`, this is an error.
 
         Args:
             purpose: What must know, for the error's message.
@@ -235,6 +245,25 @@ class CheckedData:
             Words for the notes.
         """
         return f"{np.isnan(self.recorded).sum()} of {self.y.size} outcomes missing"
+
+    def describe(self, labels: DisplayLabels) -> Note:
+        """Describe the endpoint and its direction of benefit.
+
+        Args:
+            labels: What the report calls the outcome.
+
+        Returns:
+            A note with prose alone.
+        """
+        variable = labels.outcome
+        if self.log:
+            variable += ", analysed as its natural logarithm"
+        elif self.levels is not None:
+            variable += f", with the categories {series(self.levels)}"
+        elif self.outcome_is == "change" and "baseline" not in variable.casefold():
+            variable = f"the change from baseline ({variable})"
+        better = "" if self.better is None else f"; a {self.better} value is better"
+        return Note(prose=f"The endpoint was {variable}{better}.")
 
     def patterns(self) -> Patterns:
         """Tabulate the missing-data patterns.

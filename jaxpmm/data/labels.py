@@ -17,7 +17,7 @@ TIME_KINDS = "mM"  # NumPy's codes for durations and dates
 
 
 def loose(label: object) -> int | str:
-    """What two spellings of one label share: 2, 2.0 and "02"; "Placebo" and " PLACEBO"."""
+    """Return what two spellings of one label share: 2, 2.0 and "02"; "Placebo" and " PLACEBO"."""
     text = " ".join(str(label).split()).casefold()
     if WHOLE_NUMBER.fullmatch(text):
         return int(text.partition(".")[0])
@@ -27,7 +27,7 @@ def loose(label: object) -> int | str:
 def locate(
     kind: str, wanted: Iterable[object], labels: Sequence[Label], error: type[PmmError] = SpecificationError
 ) -> np.ndarray:
-    """The positions in `labels` of those wanted. Another spelling is taken only if it can mean just one."""
+    """Return the positions in `labels` of those wanted. Another spelling is taken only if it can mean just one."""
     exact = {label: i for i, label in enumerate(labels)}
     by_spelling: dict[int | str, list[int]] = {}
     positions = []
@@ -38,27 +38,27 @@ def locate(
         if not by_spelling:  # slow for many subjects, so it waits until it is needed
             for i, label in enumerate(labels):
                 by_spelling.setdefault(loose(label), []).append(i)
-        found = by_spelling.get(loose(item), [])
-        if len(found) != 1:
+        candidates = by_spelling.get(loose(item), [])
+        if len(candidates) != 1:
             raise error(unknown(kind, item, labels))
-        positions.append(found[0])
+        positions.append(candidates[0])
     return np.array(positions, int)
 
 
 def position(kind: str, label: object, labels: Sequence[Label]) -> int:
-    """The position of one label, as `locate` finds it."""
+    """Return the position of one label, as `locate` finds it."""
     return int(locate(kind, [label], labels)[0])
 
 
 def as_list(value: object) -> list[Label]:
-    """One label or several, as a list."""
+    """Return one label or several, as a list."""
     if pd.api.types.is_list_like(value):
         return list(cast(Iterable[Label], value))
     return [value]
 
 
 def distinct(column: pd.Series) -> list[Label]:
-    """The values present, in the order of a categorical's levels, or else sorted."""
+    """Return the values present, in the order of a categorical's levels, or else sorted."""
     values = column.dropna().drop_duplicates()
     try:
         return values.sort_values().tolist()
@@ -76,7 +76,7 @@ def check_spellings(name: Label, labels: Sequence[Label]) -> None:
 
 
 def numbers_in(labels: Sequence[Label]) -> np.ndarray | None:
-    """2, 12 from those numbers or from "Week 2", "Week 12"; None unless the labels differ in one number alone."""
+    """Return the number in each label, as 2 and 12 in "Week 2" and "Week 12". It is None unless that alone differs."""
     if all(isinstance(label, int | float | np.number) for label in labels):
         return np.array(labels, float)
     numbers = []
@@ -99,7 +99,7 @@ def check_ordered(name: str, given: object) -> None:
 
 
 def order_visits(column: pd.Series, given: Sequence[Label] | None) -> list[Label]:
-    """The visits in time order. Text is never sorted as text."""
+    """Return the visits in time order. Text is never sorted as text."""
     present = distinct(column)
     check_spellings(column.name, present)
     if given is None:
@@ -125,7 +125,7 @@ def _in_given_order(column: pd.Series, present: list[Label], given: Sequence[Lab
 
 
 def _in_evident_order(column: pd.Series, present: list[Label]) -> list[Label]:
-    """The order of ordered categories, of the numbers in the labels, or of dates."""
+    """Return the order of ordered categories, of the numbers in the labels, or of dates."""
     numbers = numbers_in(present)
     if isinstance(column.dtype, pd.CategoricalDtype) and column.cat.ordered:
         if numbers is not None and (np.diff(numbers) < 0).any():

@@ -12,7 +12,7 @@ CHANGE_COLUMNS = ("CHG", "PCHG")  # ADaM's
 
 
 def logged(trial: Checked) -> Checked:
-    """The trial with logarithms in `y`, in `baseline`, and in those two columns of `table`."""
+    """Return the trial with logarithms in `y`, in `baseline`, and in those two columns of `table`."""
     _check_is_score(trial)
     _check_positive(trial)
     table = trial.table.copy()

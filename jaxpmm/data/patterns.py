@@ -33,7 +33,7 @@ class Patterns(Printable):
         return self.subjects_with_gaps == 0
 
     def to_frame(self) -> pd.DataFrame:
-        """The patterns as a DataFrame.
+        """Return the patterns as a DataFrame.
 
         Returns:
             A copy of `table`.
@@ -41,11 +41,6 @@ class Patterns(Printable):
         return self.table.copy()
 
     def layout(self) -> tuple[str, pd.DataFrame, Notes]:
-        """What is printed.
-
-        Returns:
-            A title, the table to show, and notes by heading.
-        """
         verdict = "yes" if self.monotone else f"no; subjects with an intermittent gap: {self.subjects_with_gaps}"
         shown = self.table.assign(percent=self.table["percent"].map("{:.1f}".format))
         return "Missing-data patterns (X observed, . missing) and visit means", shown, {"Monotone": verdict}
@@ -60,7 +55,7 @@ def tabulate(
     baseline: np.ndarray | None,
     baseline_name: Label | None,
 ) -> Patterns:
-    """The patterns of these fields of a trial. Within an arm, the completers come first."""
+    """Return the patterns of these fields of a trial. Within an arm, the completers come first."""
     observed = ~np.isnan(y)
     if baseline is None:
         values = pd.DataFrame(y, columns=list(visits))
@@ -87,6 +82,6 @@ def tabulate(
 
 
 def _spelled(observed: np.ndarray) -> np.ndarray:
-    """Each subject's pattern as one text, such as "XX.."."""
+    """Return each subject's pattern as one text, such as "XX.."."""
     marks = np.ascontiguousarray(np.where(observed, OBSERVED, MISSING))
     return marks.view(f"<U{observed.shape[1]}").ravel()

@@ -91,7 +91,7 @@ def read_table(
 def column_names(
     source: Source, *, encoding: str | None = None, sheet: str | None = None, **others: object
 ) -> list[Label]:
-    """The names in a table's header. It takes the options of `read_table`, and the others do not bear on it."""
+    """Return the names in a table's header. It takes the options of `read_table`, and the others do not bear on it."""
     _check_options(encoding, decimal=None)
     if isinstance(source, Table):
         return list(source.names)
@@ -122,7 +122,7 @@ def open_table(
 
 
 def _needed(names: list[str], columns: Columns | None, where: Where | None) -> list[str]:
-    """The columns to keep, and those that choose the rows."""
+    """Return the columns to keep, and those that choose the rows."""
     wanted = {*chosen_names(names, columns), *chosen_names(names, list(where or {}))}
     return [name for name in names if name in wanted]
 
@@ -135,7 +135,10 @@ def _check_options(encoding: str | None, decimal: str | None) -> None:
 
 
 def _path(source: FilePath) -> Path:
-    """Unlike Path.expanduser, this leaves a name such as Excel's ~$trial.xlsx as it is."""
+    """Expand a leading ~ in a path.
+
+    Unlike Path.expanduser, this leaves a name such as Excel's ~$trial.xlsx as it is.
+    """
     text = os.fsdecode(source)
     return Path(text if "\0" in text else os.path.expanduser(text))
 
@@ -153,7 +156,10 @@ def _as_pandas(source: pd.DataFrame | Convertible | Lazy) -> pd.DataFrame:
 
 
 def _refuse_integer_na(frame: pd.DataFrame) -> None:
-    """R stores an integer NA as the least 32-bit integer, and reticulate can pass that on as a number."""
+    """Refuse R's integer NA.
+
+    R stores an integer NA as the least 32-bit integer, and reticulate can pass that on as a number.
+    """
     for name, column in frame.items():
         if column.dtype.kind == "i" and (column == R_INTEGER_NA).any():
             raise DataError(
@@ -173,7 +179,7 @@ def _converted(source: pd.DataFrame | Convertible | Lazy) -> object:
 
 
 def _open_frame(frame: pd.DataFrame, missing: Missing | None) -> Table:
-    """A DataFrame keeps its types."""
+    """Open a DataFrame as a table, with its types kept."""
     names = list(frame.columns)
     codes = MissingCodes(missing, names)
     numbers = frame.attrs.get("value_numbers", {})
@@ -209,10 +215,11 @@ def _open_file(
 
 
 def matching_columns(frame: pd.DataFrame, name: Label) -> list[Label]:
-    """Those with this name or, failing that, those that differ from it in case, spaces, dots and underscores alone."""
+    """Find the columns with this name or, failing that, those that differ from it in case, spaces, dots and underscores
+    alone."""
     return matching_names(frame.columns, name)
 
 
 def find_column(frame: pd.DataFrame, name: Label, table: str = "the data") -> Label:
-    """The column that `name` means."""
+    """Return the column that `name` means."""
     return find_name(frame.columns, name, table)

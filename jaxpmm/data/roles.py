@@ -22,7 +22,7 @@ class Roles(NamedTuple):
 
 
 def find_roles(table: pd.DataFrame, named: Roles) -> Roles:
-    """The columns as the table spells them, checked to be distinct and to place every row."""
+    """Return the columns as the table spells them, checked to be distinct and to place every row."""
     roles = Roles(
         subject=find_column(table, named.subject),
         visit=find_column(table, named.visit),

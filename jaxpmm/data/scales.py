@@ -10,7 +10,7 @@ from .roles import Roles
 
 
 def numbers_of(table: pd.DataFrame, name: Label) -> Mapping[Label, float]:
-    """The number that the file held for each of a column's value labels. It is empty for any other column."""
+    """Return the number that the file held for each of a column's value labels. It is empty for any other column."""
     numbers = table.attrs.get("value_numbers", {}).get(name, {})
     column = table[name]
     if isinstance(column.dtype, pd.CategoricalDtype) and set(column.cat.categories) <= set(numbers):
@@ -19,12 +19,12 @@ def numbers_of(table: pd.DataFrame, name: Label) -> Mapping[Label, float]:
 
 
 def scale_labels(table: pd.DataFrame, name: Label) -> Mapping[float, Label]:
-    """The value labels of a column that is taken as its numbers, by number."""
+    """Return the value labels of a column that is taken as its numbers, by number."""
     return {number: label for label, number in table.attrs.get("value_numbers", {}).get(name, {}).items()}
 
 
 def as_numbers(table: pd.DataFrame, names: Iterable[Label]) -> pd.DataFrame:
-    """The table with the file's numbers in place of these columns' value labels, and a note of it."""
+    """Return the table with the file's numbers in place of these columns' value labels, and a note of it."""
     for name in names:
         if numbers := numbers_of(table, name):
             table = table.copy()
@@ -36,7 +36,8 @@ def as_numbers(table: pd.DataFrame, names: Iterable[Label]) -> pd.DataFrame:
 
 
 def with_scores(table: pd.DataFrame, roles: Roles, levels: Sequence[Label] | None) -> pd.DataFrame:
-    """A labelled baseline as numbers, and so a labelled outcome, unless it has two values or `levels` lists labels."""
+    """Return a labelled baseline as numbers, and so a labelled outcome, unless it has two values or `levels` lists
+    labels."""
     numbers = numbers_of(table, roles.outcome)
     if levels is None:
         is_scale = len(numbers) > 2
@@ -56,7 +57,9 @@ def on_one_scale(table: pd.DataFrame, columns: Sequence[Label], outcome: str) ->
         return table
     numbers = dict(sorted(pairs, key=lambda pair: pair[1]))
     one_to_one = len(pairs) == len(numbers) == len(set(numbers.values()))
-    if not one_to_one or not all(found or table[name].isna().all() for name, found in zip(columns, labelled)):
+    if not one_to_one or not all(
+        is_labelled or table[name].isna().all() for name, is_labelled in zip(columns, labelled)
+    ):
         return as_numbers(table, columns)
     table = table.astype(dict.fromkeys(columns, pd.CategoricalDtype(list(numbers), ordered=True)))
     table.attrs["value_numbers"] = table.attrs["value_numbers"] | {outcome: numbers}

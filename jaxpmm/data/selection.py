@@ -9,6 +9,7 @@ import pandas as pd
 
 from ..core.aliases import Label, Labels
 from ..errors import MANY, DataError, SpecificationError, show, show_all, unknown
+from ..text.notes import Note
 from .labels import as_list, distinct, loose
 
 Where: TypeAlias = Mapping[str, Labels]  # by column, the value or values of the rows to keep
@@ -20,7 +21,8 @@ def _spelling(name: Label) -> str:
 
 
 def matching_names(names: Iterable[Label], name: Label) -> list[Label]:
-    """Those with this name or, failing that, those that differ from it in case, spaces, dots and underscores alone."""
+    """Find the names that match this name or, failing that, those that differ from it in case, spaces, dots and
+    underscores alone."""
     names = list(names)
     exact = [column for column in names if str(column) == str(name)]
     if exact:
@@ -29,7 +31,7 @@ def matching_names(names: Iterable[Label], name: Label) -> list[Label]:
 
 
 def find_name(names: Iterable[Label], name: Label, table: str = "the data") -> Label:
-    """The column that `name` means."""
+    """Return the column that `name` means."""
     names = list(names)
     matches = matching_names(names, name)
     if len(matches) > 1:
@@ -40,7 +42,7 @@ def find_name(names: Iterable[Label], name: Label, table: str = "the data") -> L
 
 
 def chosen_names(names: Iterable[Label], columns: Columns | None) -> list[Label]:
-    """The names that `columns` asks for, in the table's order."""
+    """Return the names that `columns` asks for, in the table's order."""
     names = list(names)
     if columns is None:
         return names
@@ -65,7 +67,7 @@ def _is_empty(value: object) -> bool:
 
 
 def matching_cells(column: pd.Series, wanted: Labels) -> np.ndarray:
-    """Where the column holds one of the values, in any spelling. Each of them must be there."""
+    """Return where the column holds one of the values, in any spelling. Each of them must be there."""
     codes, uniques = pd.factorize(column, use_na_sentinel=False)
     spellings = ["" if _is_empty(value) else _value_spelling(value) for value in uniques.tolist()]
     asked = set()
@@ -84,12 +86,38 @@ def matching_cells(column: pd.Series, wanted: Labels) -> np.ndarray:
 
 
 def _value_spelling(value: object) -> int | str:
-    """As `loose`, and a date is the same with or without a time of midnight."""
+    """Return a value's spelling as `loose` does. A date is the same with or without a time of midnight."""
     spelling = loose(value)
     return spelling.removesuffix(" 00:00:00") if isinstance(spelling, str) else spelling
 
 
 def describe(name: Label, wanted: Labels) -> str:
-    """One condition of a `where`, in words."""
+    """Return one condition of a `where`, in words."""
     values = ["empty" if _is_empty(value) else show(value) for value in as_list(wanted)]
     return f"{name} is {' or '.join(values)}"
+
+
+class SelectionNote(Note):
+    """A reader's note that it kept only some subjects. `flag` is the population flag that chose them, if one did."""
+
+    flag: Label | None = None
+
+    @classmethod
+    def of(cls, text: str, *, flag: Label | None = None, subjects: str = "") -> "SelectionNote":
+        """Make the note. The `subjects` who were left out are named in its short form alone."""
+        note = cls(f"{text} ({subjects})" if subjects else text, prose=text)
+        note.flag = flag
+        return note
+
+
+class ConditionNote(Note):
+    """A reader's note that it kept only the rows in which a `column` has certain values."""
+
+    column: Label = None
+
+    @classmethod
+    def of(cls, column: Label, condition: str, left_out: int) -> "ConditionNote":
+        text = f"kept the rows where {condition}, leaving out {left_out:,}"
+        note = cls(text, prose=text)
+        note.column = column
+        return note

@@ -42,7 +42,7 @@ class LongOptions(TypedDict, Generic[Visit], total=False):
 
 
 def _is_asked_for(visit: Label, count: int, visits: Sequence[Label] | None, times: Times[Visit] | None) -> bool:
-    """Whether `visits` lists a visit, or `times` has a time for every one of the `count` in the data."""
+    """Say whether `visits` lists a visit, or `times` has a time for every one of the `count` in the data."""
     if visits is not None:
         return loose(visit) in [loose(label) for label in as_list(visits)]
     return times is not None and not isinstance(times, str) and len(as_list(times)) == count
@@ -70,6 +70,7 @@ class Trial(CheckedData):
         handling: What an estimand did to the outcomes, in the trial of draws or imputations. None as it was read.
         better: Whether a "lower" or a "higher" outcome is the better, or None if it was not said.
         log: Whether `y`, `baseline` and their columns of `table` hold natural logarithms.
+        labels: What a plan's report calls the arms and visits, or None for the data's own labels.
     """
 
     @classmethod
@@ -97,7 +98,7 @@ class Trial(CheckedData):
         log: bool = False,
         fill: Fill | None = None,
     ) -> "Trial":
-        """A trial from a row per subject and visit. A missed visit may have no row.
+        """Return a trial from a row per subject and visit. A missed visit may have no row.
 
         Args:
             data: A pandas or Polars DataFrame, or a file that `read_table` reads.
@@ -164,7 +165,7 @@ class Trial(CheckedData):
         y, categories = long.outcomes(row, levels)
         if levels is None and categories is not None:
             notes.append(f"took the categories in the order {show_all(categories, MANY)}")
-        found = long.events(events, y, arms, day, start)
+        trial_events = long.events(events, y, arms, day, start)
         trial = cls(
             roles=roles,
             subjects=long.subjects,
@@ -173,14 +174,14 @@ class Trial(CheckedData):
             arm=subject_arm,
             y=y,
             baseline=long.baseline(),
-            events=found,
+            events=trial_events,
             times=long.times(times),
             outcome_is=outcome_is,
             table=table,
             row=row,
             levels=categories,
             better=better,
-            notes=(*notes, *long.notes_on_events(found)),
+            notes=(*notes, *long.notes_on_events(trial_events)),
         )
         trial._warn_of_doubts()
         if log:
@@ -211,7 +212,7 @@ class Trial(CheckedData):
         where: Where | None = None,
         **options: Unpack[LongOptions[Visit]],
     ) -> "Trial":
-        """A trial from a row per subject.
+        """Return a trial from a row per subject.
 
         Args:
             data: A pandas or Polars DataFrame, or a file that `read_table` reads.
@@ -296,7 +297,7 @@ class Trial(CheckedData):
         log: bool = False,
         fill: Fill | None = None,
     ) -> "Trial":
-        """A trial from one parameter of a CDISC ADaM BDS data set.
+        """Return a trial from one parameter of a CDISC ADaM BDS data set.
 
         Args:
             data: The BDS data set, as a DataFrame or a file.
@@ -333,7 +334,7 @@ class Trial(CheckedData):
             >>> pmm.Trial.from_adam(bds.assign(PARAMCD="HAMD", AVISIT="Week 4"), reference="A").notes
             ('ADaM parameter HAMD', 'arm from TRTP')
         """
-        found = extract(
+        extracted = extract(
             data,
             adsl=adsl,
             param=param,
@@ -346,26 +347,26 @@ class Trial(CheckedData):
             keep_dtype=keep_dtype,
             where=where,
         )
-        notes = list(found.notes)
-        if is_table(events) and found.left_out:
-            listed = events_without(events, found.roles.subject, found.left_out)
+        notes = list(extracted.notes)
+        if is_table(events) and extracted.left_out:
+            listed = events_without(events, extracted.roles.subject, extracted.left_out)
             events = listed.table
             notes += listed.notes
         if events is not None and day is None:
-            day, start = timing_columns(found.table, events, start)
+            day, start = timing_columns(extracted.table, events, start)
         trial = cls.from_long(
-            found.table,
-            subject=found.roles.subject,
-            visit=found.roles.visit,
-            arm=found.roles.arm,
-            outcome=found.roles.outcome,
+            extracted.table,
+            subject=extracted.roles.subject,
+            visit=extracted.roles.visit,
+            arm=extracted.roles.arm,
+            outcome=extracted.roles.outcome,
             reference=reference,
-            baseline=found.roles.baseline,
+            baseline=extracted.roles.baseline,
             events=events,
-            reason=found.roles.reason,
-            visits=found.visits,
+            reason=extracted.roles.reason,
+            visits=extracted.visits,
             times=times,
-            outcome_is=found.outcome_is,
+            outcome_is=extracted.outcome_is,
             levels=levels,
             drop_missing_baseline=drop_missing_baseline,
             day=day,

@@ -19,6 +19,7 @@ from ..imputation.imputations import Imputations
 from ..imputation.moves import ADDED, CARRIED, STAGES
 from ..imputation.traced import Given
 from ..kernels.arrays import Array
+from ..kernels.deltas import accumulated, affine_move
 from ..runtime.compiling import is_traced
 
 Numbers: TypeAlias = Array | list[Array]  # a number or a vector, or a list of numbers of which some are traced
@@ -27,7 +28,10 @@ SOME_SCALE = 2.0  # stands for a traced scale, which may be other than one
 
 
 def stand_in(delta: Delta) -> Delta:
-    """A delta that reaches the same cells, with a number in the place of each tracer. The host's checks are of this."""
+    """Return a delta that reaches the same cells, with a number in the place of each tracer.
+
+    The host's checks are of this.
+    """
 
     def concrete(given: Given) -> Given:
         if isinstance(given, Mapping):
@@ -55,22 +59,19 @@ class CellDelta(eqx.Module):
     sequential: bool = eqx.field(static=True)
 
     def shifts(self, sds: Float[Array, " J"]) -> Float[jax.Array, " C"]:
-        """shift[j] or, with a lag and an event at t, the sum of shift[s] * lag[s - t] over s from t to j."""
+        """Compute each cell's shift, given each visit's within-arm SD."""
         by_visit = jnp.matmul(self.placing, jnp.atleast_1d(jnp.asarray(self.shift)))
         shift = by_visit[self.visit]
         if self.lag is not None:
-            visits = np.arange(len(by_visit))
-            lag = jnp.broadcast_to(jnp.asarray(self.lag), visits.shape)
-            since_event = visits - visits[:, None]
-            increments = jnp.where(since_event >= 0, by_visit * lag[np.maximum(since_event, 0)], 0)
-            shift = jnp.cumsum(increments, axis=1)[self.event, self.visit]
+            lag = jnp.broadcast_to(jnp.asarray(self.lag), by_visit.shape)
+            shift = jnp.asarray(accumulated(by_visit, lag, jnp))[self.event, self.visit]
         if self.in_sds:
             shift = shift * jnp.asarray(sds)[self.visit]
         return jnp.multiply(self.unit, shift)
 
 
 def on_cells(imputed: Imputations, delta: Delta) -> CellDelta:
-    """For a delta whose stand-in has passed the checks."""
+    """Lay a delta out on the cells. Its stand-in must have passed the checks."""
     trial = imputed.trial
     unit = _of_unit_size(delta)
     reached = unit.reach(trial)
@@ -83,7 +84,7 @@ def on_cells(imputed: Imputations, delta: Delta) -> CellDelta:
         return whole
 
     shift, placing = _placed(delta, trial)
-    _, event = unit._events(trial)
+    event = unit.acts_from(trial).visit
     return CellDelta(
         shift=shift,
         lag=None if delta.lag is None else _as_arrays(delta.lag),
@@ -99,7 +100,7 @@ def on_cells(imputed: Imputations, delta: Delta) -> CellDelta:
 
 
 def _of_unit_size(delta: Delta) -> Delta:
-    """The delta that shifts the same cells by one. A table keeps its own shifts."""
+    """Return the delta that shifts the same cells by one. A table keeps its own shifts."""
     shift: float | dict | pd.DataFrame = 1.0
     if isinstance(delta.shift, pd.DataFrame):
         shift = delta.shift
@@ -120,7 +121,7 @@ def _placed(delta: Delta, trial: Trial) -> tuple[Numbers, Float[np.ndarray, "J V
 
 
 def _as_arrays(given: object) -> Numbers:
-    """Plain numbers become arrays, so that other values compile nothing."""
+    """Turn plain numbers into arrays, so that other values compile nothing."""
     if isinstance(given, list | tuple) and holds_tracer(given):
         return [value if is_traced(value) else np.asarray(value, float) for value in given]
     return given if isinstance(given, jax.core.Tracer) else np.asarray(given, float)
@@ -129,13 +130,11 @@ def _as_arrays(given: object) -> Numbers:
 def joint_move(
     deltas: Sequence[CellDelta], centre: Float[Array, " C"], scale: Float[Array, ""], sds: Float[Array, " J"]
 ) -> Float[jax.Array, "stages 2 C"]:
-    """`Continuous.combine` of the deltas: at each stage a value is multiplied by every scale, and gains every shift."""
+    """Combine the deltas as `Continuous.combine` does: each stage multiplies by every scale, and adds every shift."""
     factors = [jnp.ones_like(centre)] * STAGES
     shifts = [jnp.zeros_like(centre)] * STAGES
     for delta in deltas:
         stage = CARRIED if delta.sequential else ADDED
         factors[stage] = factors[stage] * jnp.where(delta.reached, delta.scale, 1)
         shifts[stage] = shifts[stage] + delta.shifts(sds)
-    slope = jnp.stack(factors) - 1
-    intercept = (jnp.stack(shifts) + slope * centre) / scale
-    return jnp.stack([slope, intercept], axis=1)
+    return jnp.asarray(affine_move(jnp.stack(factors), jnp.stack(shifts), centre, scale, jnp))

@@ -121,15 +121,15 @@ _sealed.multiple_results = True
 
 
 def sealed_call(function: Function, constants: Constants, operands: Arrays) -> Arrays:
-    """function(constants.arrays, operands) under the settings of `constants.where`, as are all its derivatives."""
+    """Call function(constants.arrays, operands), and all its derivatives, under the settings of `constants.where`."""
     return list(_sealed.bind(*operands, function=function, constants=constants))
 
 
 @_sealed.def_impl
 def _run(*operands: jax.Array, function: Function, constants: Constants) -> Arrays:
-    where = constants.where
-    with where.active():
-        return analyse_at(function, constants.arrays, jax.device_put(list(operands), where.devices[0]))
+    placement = constants.where
+    with placement.active():
+        return analyse_at(function, constants.arrays, jax.device_put(list(operands), placement.devices[0]))
 
 
 @_sealed.def_abstract_eval

@@ -22,8 +22,7 @@ from ..imputation.moves import DeltaLike, VaryingDelta, as_deltas, listed, resol
 from ..imputation.outcomes import Continuous
 from ..inference.ancova import Ancova
 from ..inference.estimates import is_untouched, rule_for
-from ..inference.linear import LinearForm
-from ..inference.robust import MODEL
+from ..inference.linear import MODEL, LinearForm
 from ..models.formula.terms import Adjust
 from ..models.visits import VisitLike, timepoints
 from ..results.rules import Pooling
@@ -148,7 +147,7 @@ class Differentiable:
         )
 
     def _form(self, imputed: Imputations) -> LinearForm:
-        """With a row for every subject, which the robust form has, so that any outcome can change."""
+        """Return the ANCOVA's form with a row for every subject, so that any outcome can change."""
         analysis = self._analysis
         by_subject = dataclasses.replace(analysis, vcov="hc0") if analysis.vcov == MODEL else analysis
         form = by_subject.linear_form(imputed)
@@ -184,11 +183,11 @@ class Differentiable:
     def _chunk_sets(self, imputed: Imputations, contrast: Contrast) -> int:
         draws = self._draws
         design = contrast.design
-        floats = imputed.floats + SUBJECT_VECTORS * (design.known if draws.weights is None else design.q).size
+        workspace = imputed.floats + SUBJECT_VECTORS * (design.known if draws.weights is None else design.q).size
         if self._where.on_cpu:
-            size = self._where.chunk(CPU_HEADROOM * floats, CPU_IMPUTATIONS)
+            size = self._where.chunk(CPU_HEADROOM * workspace, CPU_IMPUTATIONS)
         else:
-            size = self._where.chunk(ACCELERATOR_HEADROOM * floats)
+            size = self._where.chunk(ACCELERATOR_HEADROOM * workspace)
         return int(np.clip(size // draws.method.repeats, 1, draws.size))
 
 
@@ -207,14 +206,15 @@ class Flat:
 
 
 def _result_dtype(operands: Arrays) -> np.dtype:
-    """That of the widest traced float, and at least float32; or JAX's default if only integers are traced."""
-    floats = [array.dtype for array in operands if jnp.issubdtype(array.dtype, jnp.floating)]
-    return jnp.result_type(np.float32, *floats) if floats else jnp.result_type(float)
+    """Return the type of the widest traced float, and at least float32; or JAX's default if only integers are
+    traced."""
+    workspace = [array.dtype for array in operands if jnp.issubdtype(array.dtype, jnp.floating)]
+    return jnp.result_type(np.float32, *workspace) if workspace else jnp.result_type(float)
 
 
-def _kept_or_fetched(leaf: np.ndarray | jax.Array, where: Placement) -> np.ndarray | jax.Array:
-    """Draws that are on the device already, in float64, stay there."""
-    is_there = isinstance(leaf, jax.Array) and leaf.devices() == set(where.devices) and leaf.dtype == np.float64
+def _kept_or_fetched(leaf: np.ndarray | jax.Array, placement: Placement) -> np.ndarray | jax.Array:
+    """Return the draws for the program. Draws that are on the device already, in float64, stay there."""
+    is_there = isinstance(leaf, jax.Array) and leaf.devices() == set(placement.devices) and leaf.dtype == np.float64
     return leaf if is_there else fetch(leaf)
 
 
@@ -260,7 +260,7 @@ def differentiable(
     seed: int | None = None,
     **options: object,
 ) -> Differentiable:
-    """Imputation, ANCOVA and pooling as one pure function, for `jax.jit`, `vmap`, `grad` and `hessian`.
+    """Make imputation, ANCOVA and pooling as one pure function, for `jax.jit`, `vmap`, `grad` and `hessian`.
 
     Args:
         draws: The draws, from `fit`.

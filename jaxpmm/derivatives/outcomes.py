@@ -14,10 +14,10 @@ from jaxtyping import Bool, Float, Int
 from ..data.labels import loose
 from ..errors import DataError, SpecificationError, show
 from ..imputation.composite import CompositeImputer
-from ..imputation.estimand import handle
 from ..imputation.handlings import Composite, StrategyLike
 from ..imputation.imputations import Imputations
 from ..imputation.imputer import Imputer
+from ..imputation.listing import decide
 from ..imputation.normal.imputer import JointImputer
 from ..kernels.arrays import Array
 from ..runtime.padding import bucket, pad
@@ -41,7 +41,7 @@ class Observed(NamedTuple):
         return jnp.where(self.seen, self.given - self.start, 0)
 
     def within_arm_sds(self) -> Float[jax.Array, " J"]:
-        """The SD of each visit's outcomes about their arm's mean, pooled over the arms."""
+        """Return the SD of each visit's outcomes about their arm's mean, pooled over the arms."""
         y = self.recorded + self.change
         counts = jnp.matmul(self.in_arm, self.seen)
         means = jnp.matmul(self.in_arm, y) / jnp.maximum(counts, 1)
@@ -49,7 +49,7 @@ class Observed(NamedTuple):
         return jnp.sqrt(jnp.sum(residuals**2, axis=0) / (counts.sum(axis=0) - len(counts)))
 
     def conditioned(self, imputer: Imputer, scale: Float[Array, ""]) -> Imputer:
-        """The imputer, drawing given these outcomes."""
+        """Return the imputer, drawing given these outcomes."""
         if self.incomplete is None:
             return imputer
         if isinstance(imputer, CompositeImputer):
@@ -84,7 +84,7 @@ def _check_can_vary(imputed: Imputations, handling: StrategyLike) -> None:
             f"y= needs the multivariate normal model. The draws of {type(imputed.draws.method).__name__} hold values "
             "that were imputed from the outcomes as they stand. Use Bayes, ApproxBayes, CondMean or BMLMI."
         )
-    for rule in handle(imputed.trial, handling).handlings:
+    for rule in decide(imputed.trial, handling).handlings:
         if isinstance(rule, Composite) and isinstance(rule.value, str) and loose(rule.value) == "worst":
             raise SpecificationError("Composite('worst') would change with y=. Give the composite a number.")
 

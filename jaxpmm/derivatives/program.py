@@ -18,7 +18,7 @@ from ..imputation.imputer import Imputer
 from ..kernels import ancova as kernel
 from ..kernels.arrays import Array
 from ..results.hypothesis import Hypothesis
-from ..results.rules import Bootstrap, BootstrapAnova, Jackknife, Pooling, Rubin
+from ..results.rules import Bootstrap, BootstrapAnova, Jackknife, Pooling, Rubin, Sums
 from ..sensitivity.quadratic import Point, Quadratic
 from .deltas import CellDelta, joint_move
 from .outcomes import Observed
@@ -51,13 +51,16 @@ class Contrast(NamedTuple):
     per_square: Float[Array, ""] | None  # the model's variance over the residual sum of squares; None if it is robust
 
     def moved(self, change: Float[Array, "N J"]) -> "Contrast":
-        """With a change to the observed outcomes, on the imputer's scale."""
+        """Return the arrays after a change to the observed outcomes, on the imputer's scale."""
         by_subject = jnp.matmul(change, self.visit_weights)
         known = self.design.known + jnp.pad(by_subject, (0, len(self.design.known) - len(by_subject)))
         return self._replace(design=self.design._replace(known=known))
 
     def fit(self, values: Float[Array, " C"], weights: Array | None) -> tuple[jax.Array, jax.Array]:
-        """One data set's estimate and variance on the imputer's scale. A resample needs no variance, and has zero."""
+        """Return one data set's estimate and variance on the imputer's scale.
+
+        A resample needs no variance, and has zero.
+        """
         if isinstance(self.design, kernel.Rows):
             assert weights is not None
             padded = jnp.pad(weights.astype(values.dtype), (0, len(self.design.known) - len(weights)))
@@ -66,16 +69,6 @@ class Contrast(NamedTuple):
         lsmeans, robust, squares = kernel.robust_ancova(self.design, self.term[None], values)
         variance = robust[0] if self.per_square is None else self.per_square * jnp.sum(squares)
         return jnp.dot(self.term, lsmeans), jnp.asarray(variance)
-
-
-class Sums(NamedTuple):
-    """Sums over the sets of parameters. A set's e is the mean of its imputations' estimates, less a pivot near them."""
-
-    first: jax.Array  # the first set's estimate, which is the full data's under CondMean
-    linear: jax.Array  # of e
-    square: jax.Array  # of e^2
-    inner: jax.Array  # of the squares of a set's estimates about their own mean
-    variance: jax.Array  # of the data sets' own variances
 
 
 class Program(eqx.Module):
@@ -98,21 +91,16 @@ class Program(eqx.Module):
     def sets(self) -> int:
         return len(self.batch.bits) // self.repeats
 
-    @property
-    def leading(self) -> int:
-        """How many sets at the start are the full data, and so no part of the spread."""
-        return int(isinstance(self.rule, Jackknife | Bootstrap))
-
     def point(self) -> Point:
-        """The pooled result."""
+        """Return the pooled result."""
         sums, pivot, estimates = self._sum_chunks()
-        centre, within, between = self._moments(sums, pivot)
+        centre, within, between = self.rule.moments(sums, self.sets - self.rule.leading)
         samples = None
         if estimates is not None:
-            samples = self.contrast.fixed + self.scale * estimates.ravel()[self.leading : self.sets, None]
+            samples = self.contrast.fixed + self.scale * estimates.ravel()[self.rule.leading : self.sets, None]
         # A surface with no axes has these three numbers as its coefficients, and the same limits and p.
         surface = Quadratic(
-            centre=jnp.reshape(self.contrast.fixed + self.scale * centre, 1),
+            centre=jnp.reshape(self.contrast.fixed + self.scale * (pivot + centre), 1),
             within=jnp.reshape(self.scale**2 * within, (1, 1)),
             between=jnp.reshape(self.scale**2 * between, (1, 1)),
             samples=samples,
@@ -122,7 +110,7 @@ class Program(eqx.Module):
         return surface.point(jnp.zeros(0))
 
     def _sum_chunks(self) -> tuple[Sums, jax.Array, jax.Array | None]:
-        """The sums, their pivot, and each set's estimate if the limits are percentiles."""
+        """Return the sums, their pivot, and each set's estimate if the limits are percentiles."""
         imputer = self.observed.conditioned(self.imputer, self.scale)
         contrast = self.contrast.moved(self.observed.change / self.scale)
         move = joint_move(self.deltas, self.centre, self.scale, self.observed.within_arm_sds())
@@ -134,9 +122,9 @@ class Program(eqx.Module):
             means = estimates.mean(axis=1)
             # Squares about the first estimate lose no digits. No moment depends on the pivot, so it has no derivative.
             pivot = jax.lax.stop_gradient(jnp.where(start == 0, means[0], pivot))
-            counted = (numbers >= self.leading) & (numbers < self.sets)
+            counted = (numbers >= self.rule.leading) & (numbers < self.sets)
             sums = Sums(
-                first=_total(means, numbers == 0),
+                first=_total(means - pivot, numbers == 0),
                 linear=_total(means - pivot, counted),
                 square=_total((means - pivot) ** 2, counted),
                 inner=_total(jnp.sum((estimates - means[:, None]) ** 2, axis=1), counted),
@@ -158,7 +146,7 @@ class Program(eqx.Module):
     def _analyse(
         self, imputer: Imputer, contrast: Contrast, move: Float[Array, "stages 2 C"], sets: Int[Array, " sets"]
     ) -> tuple[Float[jax.Array, "sets repeats"], Float[jax.Array, "sets repeats"]]:
-        """The estimates and variances of the imputations that these sets of parameters make."""
+        """Return the estimates and variances of the imputations that these sets of parameters make."""
         members = (self.repeats * sets[:, None] + jnp.arange(self.repeats)).ravel()
         own_set = members // self.repeats
         parameters, weights = jax.tree.map(lambda leaf: leaf[own_set], (self.batch.parameters, self.batch.weights))
@@ -168,19 +156,6 @@ class Program(eqx.Module):
         values = imputer(parameters, jnp.asarray(self.batch.bits[members]), moves)
         estimates, variances = jax.vmap(contrast.fit)(values, weights)
         return estimates.reshape(-1, self.repeats), variances.reshape(-1, self.repeats)
-
-    def _moments(self, sums: Sums, pivot: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
-        """The centre and the two mean squares, as the rule's `parts` define them."""
-        count = self.sets - self.leading
-        mean = pivot + sums.linear / count
-        squares = sums.square - sums.linear**2 / count
-        if isinstance(self.rule, Jackknife):
-            return sums.first, jnp.zeros_like(mean), squares * (count - 1) / count
-        if isinstance(self.rule, Bootstrap):
-            return sums.first, jnp.zeros_like(mean), squares / (count - 1)
-        if isinstance(self.rule, BootstrapAnova):
-            return mean, sums.inner / (count * (self.repeats - 1)), self.repeats * squares / (count - 1)
-        return mean, sums.variance / count, squares / (count - 1)
 
 
 def _total(values: Float[Array, " sets"], counted: Bool[Array, " sets"]) -> Float[jax.Array, ""]:

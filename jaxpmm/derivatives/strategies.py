@@ -15,12 +15,12 @@ import numpy as np
 from ..analysis import Default, impute
 from ..core.aliases import Label
 from ..errors import SpecificationError
-from ..imputation.assignment import assign
 from ..imputation.composite import CompositeImputer, with_composites
 from ..imputation.draws import Draws
-from ..imputation.handlings import Estimand, HandlingLike, Hypothetical, StrategyLike, restated
+from ..imputation.handlings import Estimand, HandlingLike, Hypothetical, StrategyLike, TableHandlings, restated
 from ..imputation.imputations import Imputations
 from ..imputation.imputer import Imputer
+from ..imputation.listing import decide
 from ..imputation.normal.arrays import build_imputer
 from ..imputation.normal.imputer import JointImputer, UserStrategy, user_mean
 from ..imputation.strategies import Causal, Strategy, Subject, as_strategy
@@ -51,7 +51,7 @@ class StandIn(Strategy):
 
 
 def _each_replaced(given: StrategyLike, replace: Callable[[Strategy], Strategy]) -> StrategyLike:
-    """The same handling of events, with another strategy in the place of each traced one."""
+    """Return the same handling of events, with another strategy in the place of each traced one."""
 
     def one(handling: HandlingLike) -> HandlingLike:
         if isinstance(handling, Hypothetical) and is_traced(handling.strategy):
@@ -66,6 +66,8 @@ def _each_replaced(given: StrategyLike, replace: Callable[[Strategy], Strategy])
         return dataclasses.replace(given, events=by_reason(given.events), others=others)
     if isinstance(given, Mapping):
         return by_reason(given)
+    if isinstance(given, TableHandlings):
+        return TableHandlings(as_strategy(one(given.assumption)))
     return None if given is None else one(given)
 
 
@@ -77,7 +79,7 @@ def _at_some_value(strategy: Strategy) -> Strategy:
 
 
 def _for_checks(strategy: Strategy) -> Strategy:
-    """Causal stays itself, because it has checks of its own."""
+    """Return the strategy that the host's checks see. Causal stays itself, because it has checks of its own."""
     if type(strategy) is not Causal:
         return StandIn.of(strategy)
     k1 = SOME_VALUE if is_traced(strategy.k1) else strategy.k1
@@ -85,18 +87,18 @@ def _for_checks(strategy: Strategy) -> Strategy:
 
 
 def laid_out(draws: Draws, strategy: StrategyLike | Default, seed: int | None) -> tuple[Imputations, StrategyLike]:
-    """The imputations, whose imputer holds any traced strategies, and the handling of events with stand-ins."""
+    """Return the imputations, whose imputer holds any traced strategies, and the handling of events with stand-ins."""
     if isinstance(strategy, Default):
         return impute(draws, strategy, seed), draws.strategy
     imputed = impute(draws, _each_replaced(strategy, _for_checks), seed)
-    handling = restated(draws.strategy, _each_replaced(strategy, StandIn.of))
-    assignment = assign(imputed.trial, handling)
-    if joint_part(imputed.imputer) is None or not assignment.having(StandIn).any():
+    handling = restated(draws.trial, draws.strategy, _each_replaced(strategy, StandIn.of))
+    listing = decide(imputed.trial, handling)
+    if joint_part(imputed.imputer) is None or not listing.following(StandIn).any():
         return imputed, handling
-    cells = build_imputer(draws.design, assignment, draws.method.random)
+    cells = build_imputer(draws.design, listing, draws.method.random)
     users = tuple(_with_traced(user) for user in cells.imputer.user_strategies)
     imputer = dataclasses.replace(cells.imputer, user_strategies=users)
-    imputed = dataclasses.replace(imputed, imputer=imputer, centre=cells.centre, floats=imputer.floats)
+    imputed = dataclasses.replace(imputed, imputer=imputer, centre=cells.centre, floats=imputer.workspace)
     return with_composites(imputed), handling
 
 
@@ -110,7 +112,10 @@ def _with_traced(user: UserStrategy) -> UserStrategy:
 
 
 def _check_reads_only_what_is_known(strategy: Strategy, user: UserStrategy) -> None:
-    """The times or the baseline are NaN where the trial lacks them, and a traced result could not be refused."""
+    """Refuse a strategy that reads what the trial lacks.
+
+    The times or the baseline are NaN where the trial lacks them, and a traced result could not be refused.
+    """
     centre = user.centre
     if np.isfinite(centre.elapsed).all() and np.isfinite(centre.baseline).all():
         return
@@ -131,6 +136,6 @@ def _check_reads_only_what_is_known(strategy: Strategy, user: UserStrategy) -> N
 
 
 def joint_part(imputer: Imputer) -> JointImputer | None:
-    """The imputer of the multivariate normal model, if that is what this one is or wraps."""
+    """Return the imputer of the multivariate normal model, if that is what this one is or wraps."""
     inner = imputer.inner if isinstance(imputer, CompositeImputer) else imputer
     return inner if isinstance(inner, JointImputer) else None

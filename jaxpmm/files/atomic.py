@@ -12,7 +12,7 @@ from ..errors import SpecificationError, show, show_all
 
 
 def as_path(path: object) -> Path:
-    """The path that a user gave, with ~ expanded."""
+    """Return the path that a user gave, with ~ expanded."""
     if not isinstance(path, str | os.PathLike):
         raise SpecificationError(f"Give the path of a file or folder, not a {type(path).__name__}.")
     text = os.fsdecode(path)
@@ -59,7 +59,7 @@ def flush(path: Path) -> None:
 
 @contextlib.contextmanager
 def writing(path: FilePath, overwrite: bool, suffixes: Iterable[str] = ()) -> Iterator[Path]:
-    """A temporary path beside `path`, which takes its place if the block ends without an error."""
+    """Return a temporary path beside `path`, which takes its place if the block ends without an error."""
     target = check_target(path, overwrite, suffixes)
     temporary = target.with_name(f".{uuid.uuid4().hex}{target.suffix.lower()}")
     try:
@@ -75,7 +75,7 @@ def writing(path: FilePath, overwrite: bool, suffixes: Iterable[str] = ()) -> It
 
 @contextlib.contextmanager
 def making(folder: Path, keep: bool = True) -> Iterator[None]:
-    """A block in which the folder exists. What had to be made goes again if the block fails, or if not `keep`."""
+    """Open a block in which the folder exists. What had to be made goes again if the block fails, or if not `keep`."""
     absent = [path for path in (folder, *folder.parents) if not os.path.lexists(path)]
     is_kept = False
     try:

@@ -22,7 +22,7 @@ class TextValues(NamedTuple):
     levels: list[Label]  # of a categorical outcome, which may be imputed though never observed
 
     def widths(self) -> dict[Label, int]:
-        """The most bytes that a value of each column can take."""
+        """Return the most bytes that a value of each column can take."""
         known = {name: _widest([*column.dropna().unique(), *self.levels]) for name, column in self.table.items()}
         return defaultdict(lambda: known[self.subject], known)
 
@@ -32,7 +32,7 @@ def _widest(values: Iterable[object]) -> int:
 
 
 def write_completed(parts: Iterator[pd.DataFrame], text: TextValues, path: FilePath, overwrite: bool) -> None:
-    """The suffix of `path` chooses the format. The parts have the same columns."""
+    """Write completed data sets. The suffix of `path` chooses the format. The parts have the same columns."""
     with writing(path, overwrite, (".csv", ".parquet", ".xpt")) as temporary:
         if temporary.suffix == ".csv":
             _write_csv(parts, temporary)
@@ -64,6 +64,9 @@ def _write_parquet(parts: Iterator[pd.DataFrame], path: Path) -> None:
 
 
 def _one_type_a_column(part: pd.DataFrame) -> pd.DataFrame:
-    """Parquet needs text for names, and a type for each column. One of mixed values, or of none, becomes text."""
+    """Give each column one type.
+
+    Parquet needs text for names, and a type for each column. One of mixed values, or of none, becomes text.
+    """
     untyped = [name for name, column in part.items() if pd.api.types.infer_dtype(column).startswith(("mixed", "empty"))]
     return part.astype(dict.fromkeys(untyped, "string")).rename(columns=str)

@@ -3,12 +3,12 @@
 from ..errors import DataError, show
 
 
-def check_version(found: object, newest: int) -> None:
+def check_version(version: object, newest: int) -> None:
     """Refuse a version that this release cannot read. The message completes "Cannot read FILE:"."""
-    if type(found) is not int:  # isinstance would let True pass
-        raise DataError(f"its version is {show(found)}, and must be a whole number such as {newest}.")
-    if not 1 <= found <= newest:
-        raise DataError(f"its format is version {show(found)}, and this jaxpmm reads up to {newest}. Upgrade jaxpmm.")
+    if type(version) is not int:  # isinstance would let True pass
+        raise DataError(f"its version is {show(version)}, and must be a whole number such as {newest}.")
+    if not 1 <= version <= newest:
+        raise DataError(f"its format is version {show(version)}, and this jaxpmm reads up to {newest}. Upgrade jaxpmm.")
 
 
 def check_header(header: object, name: str, newest: int) -> None:

@@ -16,7 +16,7 @@ NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
 
 
 def inert(value: object) -> object:
-    """Text that a spreadsheet would run as a formula gets a leading apostrophe."""
+    """Make text safe for a spreadsheet. Text that a spreadsheet would run as a formula gets a leading apostrophe."""
     if isinstance(value, str) and FORMULA.match(value) and not NUMBER.fullmatch(value):
         return f"'{value}"
     return value
@@ -40,7 +40,7 @@ def jsonable(value: dict[str, Item]) -> dict[str, Json]: ...
 @overload
 def jsonable(value: object) -> Json: ...
 def jsonable(value: object) -> Json:
-    """JSON has no NaN or infinity, so they become null, "Infinity" and "-Infinity"."""
+    """Convert a value for JSON. JSON has no NaN or infinity, so they become null, "Infinity" and "-Infinity"."""
     if isinstance(value, pd.DataFrame):
         return jsonable(value.to_dict("records"))
     if isinstance(value, dict):
@@ -57,5 +57,5 @@ def jsonable(value: object) -> Json:
 
 
 def to_json(content: object) -> str:
-    """The text of a JSON file."""
+    """Return the text of a JSON file."""
     return json.dumps(jsonable(content), indent=1, ensure_ascii=False, allow_nan=False) + "\n"

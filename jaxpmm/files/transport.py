@@ -38,7 +38,7 @@ class Encoded(NamedTuple):
 
 
 def write_transport(parts: Iterator[pd.DataFrame], path: Path, widths: Mapping[Label, int]) -> None:
-    """`widths` has the most bytes that a value of each text column can take."""
+    """Write a SAS transport file. `widths` has the most bytes that a value of each text column can take."""
     rows = 0
     with path.open("wb") as file, tempfile.TemporaryDirectory(dir=path.parent) as folder:
         for number, part in enumerate(parts):
@@ -89,14 +89,17 @@ def _encode(part: pd.DataFrame, widths: Mapping[Label, int], scratch: Path) -> E
 
 
 def _refuse(scratch: Path, problem: str) -> NoReturn:
-    """pyreadstat does not say why a write failed. If the disk is the cause, writing more raises the system's error."""
+    """Raise the reason for a failed write.
+
+    pyreadstat does not say why a write failed. If the disk is the cause, writing more raises the system's error.
+    """
     with scratch.open("ab") as file:
         file.write(bytes(PROBE_BYTES))
     raise DataError(f"Could not write the SAS transport file: {problem}. Write .csv or .parquet instead.")
 
 
 def _sas_name(column: Label, number: int) -> str:
-    """A name in a script that SAS's names cannot spell becomes the column's number. Its label keeps the text."""
+    """Return a name in a script that SAS's names cannot spell becomes the column's number. Its label keeps the text."""
     letters = [character for character in str(column) if character.isalpha()]
     if not str(column) or (letters and not any(letter.isascii() for letter in letters)):
         return f"COL{number}"
@@ -104,7 +107,10 @@ def _sas_name(column: Label, number: int) -> str:
 
 
 def _sas_names(columns: list[Label]) -> list[str]:
-    """The first column numbers the imputations, the last flags the imputed values, and the rest are the user's."""
+    """Choose SAS names for the columns.
+
+    The first column numbers the imputations, the last flags the imputed values, and the rest are the user's.
+    """
     own = [_sas_name(column, number) for number, column in enumerate(columns[1:-1], 2)]
     names = ["IMPUTNUM", *own, "IMPUTED"]
     taken = set()

@@ -16,9 +16,15 @@ from ..errors import SpecificationError
 
 Json: TypeAlias = "str | int | float | list[Json] | dict[str, Json] | None"
 
+# Version 2 of the draws holds the method for counts or times as the field `asked` of one of these.
+WRAPPED_METHODS = ("gamma_poisson", "hazard imputation")
+
 
 def check_savable(kind: type) -> None:
-    """A file can make only jaxpmm's own registered classes, whose names and arguments do not change."""
+    """Refuse a class that a file cannot hold.
+
+    A file can make only jaxpmm's own registered classes, whose names and arguments do not change.
+    """
     if names.name_of(kind) is None or not names.is_built_in(kind):
         raise SpecificationError(
             f"A {kind.__name__} cannot be saved, since the file holds data and no code. If it is your own strategy, "
@@ -27,7 +33,7 @@ def check_savable(kind: type) -> None:
 
 
 def pack(value: object, arrays: dict[str, np.ndarray]) -> Json:
-    """The value as JSON. Its arrays are added to `arrays`, and the JSON names them."""
+    """Return the value as JSON. Its arrays are added to `arrays`, and the JSON names them."""
     if value is None or value is pd.NA or value is pd.NaT:
         return None
     if isinstance(value, datetime.datetime | np.datetime64):
@@ -82,7 +88,7 @@ def _pack_array(array: np.ndarray, arrays: dict[str, np.ndarray]) -> Json:
 
 
 def _pack_option(option: object, arrays: dict[str, np.ndarray]) -> Json:
-    """A strategy, model, method or the like, as its registered name and its arguments."""
+    """Return a strategy, model, method or the like, as its registered name and its arguments."""
     check_savable(type(option))
     assert dataclasses.is_dataclass(option), "every registered class is one"
     fields = [field.name for field in dataclasses.fields(option) if field.init]
@@ -101,6 +107,8 @@ def unpack(value: object, arrays: Mapping[str, np.ndarray]) -> object:
         return arrays[content]
     if kind == "option":
         name, arguments = content
+        if name in WRAPPED_METHODS:
+            return unpack(arguments["asked"], arrays)
         return _option_class(name)(**{key: unpack(item, arrays) for key, item in arguments.items()})
     return MAKERS[kind](unpack(content, arrays))
 

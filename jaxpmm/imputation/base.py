@@ -1,27 +1,43 @@
 """What every method does: check, fit and impute."""
 
+import functools
 from abc import abstractmethod
+from dataclasses import dataclass
 from typing import NotRequired, Self, TypedDict
 
 import numpy as np
 import pandas as pd
+from jaxtyping import PyTree
 
+from .. import names
+from ..core.aliases import Labels
 from ..data.trial import Trial
-from ..kernels.gibbs import Parameters
+from ..errors import SpecificationError
+from ..models import bootstrap
+from ..models.bootstrap import Fits
+from ..models.formula.parsing import Formula
 from ..models.model import Model
-from ..models.normal import reml
-from ..models.normal.design import Design, build
 from ..models.visits import VisitLike
-from .assignment import StrategyLike, assign
 from .draws import Draws, MethodTraits, Stored
+from .handlings import StrategyLike
 from .imputations import Imputations
-from .normal import model as joint
+from .listing import Listing, decide
+from .model import ImputationModel, ModelDesign, ModelEstimate
+from .normal.model import MultivariateNormal
+from .outcomes import Outcome
+
+
+def model_for(trial: Trial) -> ImputationModel:
+    """Return the imputation model of this kind of trial."""
+    if trial.imputed_by is None:
+        return MultivariateNormal()
+    return names.find(ImputationModel, trial.imputed_by, "imputation model")()
 
 
 class Method(MethodTraits):
     """How the batch of parameters is made, and so how the analyses of it are pooled.
 
-    A subclass writes `fit`. Unless it says otherwise, its draws are of the multivariate normal model.
+    A subclass writes `fit`. Unless it says otherwise, its draws are of the trial's usual imputation model.
     """
 
     def for_visit(self, visit: VisitLike) -> Self:
@@ -34,6 +50,24 @@ class Method(MethodTraits):
             The method to fit with, which is this one unless it imputes a single visit and has not been told which.
         """
         return self
+
+    def check_kind(self, trial: Trial) -> None:
+        """Refuse a kind of trial that this method does not impute. The default takes outcomes at visits alone.
+
+        Args:
+            trial: The trial.
+        """
+        if trial.imputed_by is not None:
+            raise SpecificationError(
+                f"{type(self).__name__} does not impute {trial.kind}. Use Bayes or ApproxBayes, or BMLMI for a "
+                "frequentist variance."
+            )
+
+    def formula(self, trial: Trial, model: Model) -> Formula:
+        return model_for(trial).formula(trial, model)
+
+    def outcome(self, trial: Trial) -> Outcome:
+        return model_for(trial).outcome(trial)
 
     def check(self, trial: Trial, model: Model, strategy: StrategyLike) -> None:
         """Refuse whatever can be known to fail without fitting.
@@ -69,110 +103,111 @@ class Method(MethodTraits):
         Returns:
             The imputations.
         """
-        return joint.imputations(draws, assign(draws.trial, strategy), seed)
+        return model_for(draws.trial).imputer(draws, decide(draws.trial, strategy), seed)
 
     def store(self, draws: Draws) -> Stored:
-        """Say what `Draws.save` writes of the imputation model.
-
-        Args:
-            draws: Draws that this method made.
-
-        Returns:
-            The method's options, the design's scale, and the parameters on that scale.
-        """
-        design, parameters = self.normal_model(draws)
-        return Stored(method=self, design=joint.stored_scale(design), parameters=parameters._asdict())
+        return model_for(draws.trial).store(draws)
 
     def restore(self, trial: Trial, model: Model, strategy: StrategyLike, stored: Stored) -> tuple[object, object]:
-        """Undo `store`, for `load`.
-
-        Args:
-            trial: The saved trial.
-            model: The saved model.
-            strategy: The strategy of the saved fit.
-            stored: What `store` gave.
-
-        Returns:
-            The design, built again, and the parameters on its scale.
-        """
-        design = build(trial, model, assign(trial, strategy).left_out)
-        return design, joint.rescale(Parameters(**stored.parameters), stored.design, design)
+        return model_for(trial).restore(decide(trial, strategy), model, stored)
 
 
 class Batch(TypedDict):
-    """The fields of `Draws` that hold a batch of the normal model's parameters."""
+    """The fields of `Draws` that a scheme makes."""
 
-    parameters: Parameters
+    parameters: PyTree
     weights: NotRequired[np.ndarray]
-    diagnostics: NotRequired[pd.DataFrame]
+    diagnostics: NotRequired[pd.DataFrame | None]
     failed: NotRequired[int]
 
 
-class NormalMethod(Method):
-    """A method for the multivariate normal model, which starts from its REML estimate."""
+@dataclass(frozen=True)
+class Scheme(Method):
+    """A method that serves every imputation model. Subclass it as a frozen dataclass, and write `batch`.
+
+    `fit` fits the trial's model to the observed data, and `batch` makes the parameters of the imputations from that
+    estimate. `refit` and `bootstrap` give it the estimates from resamples of the subjects.
+    """
 
     @abstractmethod
-    def batch(self, estimate: reml.LikelihoodFit, seed: int) -> tuple[str, Batch]:
+    def batch(self, estimate: ModelEstimate, seed: int) -> tuple[str, Batch]:
         """Make the batch of parameters.
 
         Args:
-            estimate: The REML fit to the full data.
+            estimate: The fit to all the observed data. Its `design.trial` is the trial.
             seed: The seed of the random numbers.
 
         Returns:
-            What was done, in words, and the batch.
+            What was done, as a `Note` or plain text, and a dict. It has the `parameters`, and may have the `weights`,
+            `diagnostics` and `failed` of `Draws`.
         """
 
-    def check(self, trial: Trial, model: Model, strategy: StrategyLike) -> None:
-        """Refuse a model that cannot be built, or a strategy that the trial and model leave undefined.
-
-        Args:
-            trial: The trial.
-            model: The imputation model.
-            strategy: The strategy, as `jaxpmm.fit` takes it.
-        """
-        assignment = assign(trial, strategy)
-        design = build(trial, model, assignment.left_out)
-        joint.check(design, assignment)
-        self.check_batch(design, reml.first_estimable(design))
-
-    def check_batch(self, design: Design, code: str) -> None:
-        """Refuse a batch that can be known to fail before the REML fit. Both `check` and `fit` call it.
+    def check_batch(self, design: ModelDesign, code: str) -> None:
+        """Refuse a batch that can be known to fail before a fit. Both `check` and `fit` call it.
 
         Args:
             design: The model's arrays for this trial.
-            code: The first of the model's covariance structures that the counts allow.
+            code: The first of the model's covariance structures that the data allow, or "" if it has none.
         """
 
-    def fit(self, trial: Trial, model: Model, strategy: StrategyLike, seed: int) -> Draws[Method, Design, Parameters]:
-        """Fit the model by REML, and make the batch from that estimate. `jaxpmm.fit` calls this.
+    def refit(self, estimate: ModelEstimate, weights: np.ndarray) -> tuple[PyTree, np.ndarray]:
+        """Fit the model to resamples of the subjects.
 
         Args:
-            trial: The trial.
-            model: The imputation model.
-            strategy: The strategy, which says whether outcomes observed after an event are fitted.
-            seed: The seed of the random numbers.
+            estimate: The fit to all the observed data, where each search starts.
+            weights: How often each subject is counted, as resamples by subjects. They are whole numbers below 256,
+                and those of one resample add up to no more than the number of subjects.
 
         Returns:
-            The batch of parameters.
+            The parameters of each resample, and whether its fit is sound.
         """
-        assignment = assign(trial, strategy)
-        left_out = assignment.left_out
-        design = build(trial, model, left_out)
-        joint.check(design, assignment)
-        self.check_batch(design, reml.first_estimable(design))
-        estimate = reml.estimate(design)
-        method_words, batch = self.batch(estimate, seed)
-        model_words = estimate.describe()
-        if left_out.any():
-            model_words += f"; {left_out.sum()} outcomes observed after an event are analysed but not fitted"
+        trial = estimate.design.trial
+        return model_for(trial).refit(estimate, bootstrap.as_weights(trial, weights))
+
+    def bootstrap(self, estimate: ModelEstimate, count: int, seed: int, strata: Labels = None) -> Fits:
+        """Fit the model to bootstrap samples. One that cannot be fitted is counted and replaced.
+
+        Args:
+            estimate: The fit to all the observed data.
+            count: The number of samples.
+            seed: The seed of the random numbers.
+            strata: The columns that stratify the samples, besides the arm.
+
+        Returns:
+            The `parameters` and `weights` of each sample, the number that `failed`, and the samples in `words`.
+        """
+        design = estimate.design
+        fitted = model_for(design.trial)
+        refit = functools.partial(fitted.refit, estimate)
+        return bootstrap.fits(
+            design.trial, refit, order=design.order, count=count, strata=strata, seed=seed, advice=fitted.advice
+        )
+
+    def check_kind(self, trial: Trial) -> None:
+        if not (self.random or model_for(trial).has_conditional_means):
+            super().check_kind(trial)
+
+    def check(self, trial: Trial, model: Model, strategy: StrategyLike) -> None:
+        self._design(decide(trial, strategy), model)
+
+    def _design(self, listing: Listing, model: Model) -> ModelDesign:
+        fitted = model_for(listing.trial)
+        design = fitted.design(listing, model)
+        self.check_batch(design, fitted.structure(design))
+        return design
+
+    def fit(self, trial: Trial, model: Model, strategy: StrategyLike, seed: int) -> Draws:
+        fitted = model_for(trial)
+        listing = decide(trial, strategy)
+        estimate = fitted.estimate(self._design(listing, model))
+        words, batch = self.batch(estimate, seed)
         return Draws(
             trial=trial,
             model=model,
             method=self,
             strategy=strategy,
             seed=seed,
-            design=design,
-            notes={"Method": method_words, "Model": model_words},
+            design=estimate.design,
+            notes={"Method": words, "Model": fitted.describe(estimate, listing)},
             **batch,
         )

@@ -25,8 +25,8 @@ class CompositeImputer(Imputer):
     replaced: Bool[Array, " cells"]
     values: Float[Array, " cells"]  # on the imputer's scale; a failure has a placeholder
 
-    def __call__(self, parameters: PyTree, bits: jax.Array, move: Move) -> jax.Array:
-        return jnp.where(self.replaced, self.values, self.inner(parameters, bits, move))
+    def __call__(self, parameters: PyTree, key_data: jax.Array, move: Move) -> jax.Array:
+        return jnp.where(self.replaced, self.values, self.inner(parameters, key_data, move))
 
     @property
     def linear(self) -> bool:
@@ -38,7 +38,7 @@ class CompositeImputer(Imputer):
 
 
 def coded_values(trial: Trial, outcome: Outcome) -> Float[np.ndarray, "subjects visits"]:
-    """The composite's values as the outcome codes them, with NaN for a failure and in every other cell."""
+    """Return the composite's values as the outcome codes them, with NaN for a failure and in every other cell."""
     if trial.handling is None:
         return np.full(trial.y.shape, np.nan)
     values = trial.handling.values

@@ -10,9 +10,9 @@ import pandas as pd
 from jaxtyping import Bool, Float, Int
 
 from ..core.aliases import Label, Labels
-from ..data.columns import numeric
-from ..data.labels import as_list, locate
-from ..data.read import Source, read_table
+from ..data.columns import numeric, require_complete
+from ..data.labels import as_list, locate, loose
+from ..data.read import Source, find_column, read_table
 from ..data.trial import Trial
 from ..errors import (
     DataError,
@@ -24,7 +24,7 @@ from ..errors import (
     show,
     show_all,
 )
-from .delta_table import listed_shifts, shift_column
+from ..kernels.deltas import accumulated
 from .traced import as_plain, check_scalar, is_real
 
 Amount: TypeAlias = float | Sequence[float] | Mapping[Label, float]
@@ -50,6 +50,51 @@ class ReachedCells(NamedTuple):
     shift: Float[np.ndarray, " cells"]
 
 
+class Onset(NamedTuple):
+    """The event from which a delta acts on each subject."""
+
+    applies: Bool[np.ndarray, " subjects"]  # whether the subject has the delta's reason
+    visit: Int[np.ndarray, " subjects"]  # the number of visits, for a subject with no such event
+    reason: np.ndarray
+
+
+TABLE = "the delta table"
+
+
+def shift_column(table: pd.DataFrame) -> Label:
+    """Return the column `delta` or, in a table that `Delta.cells` made, `shift`."""
+    names = [loose(name) for name in table.columns]
+    wanted = "shift" if "shift" in names and "delta" not in names else "delta"
+    return find_column(table, wanted, TABLE)
+
+
+def listed_shifts(trial: Trial, table: pd.DataFrame) -> Float[np.ndarray, "subjects visits"]:
+    """Return the table's shifts on the trial's grid, NaN where not listed."""
+    subject = table[find_column(table, trial.roles.subject, TABLE)]
+    visit = table[find_column(table, trial.roles.visit, TABLE)]
+    shift = table[shift_column(table)]
+    for column in (subject, visit, shift):
+        require_complete(column)
+    rows = locate(f"subject in {TABLE}:", subject, trial.subjects, DataError)
+    visits = locate(f"visit in {TABLE}:", visit, trial.visits, DataError)
+    shifts = numeric(shift)
+
+    def refuse(bad: np.ndarray, problem: str) -> None:
+        if bad.any():
+            first = int(np.argmax(bad))
+            cell = f"subject {show(subject.iloc[first])}, visit {show(visit.iloc[first])}"
+            raise DataError(f"Row {show(table.index[first])} of {TABLE} ({cell}) {problem}.")
+
+    repeated = pd.DataFrame({"row": rows, "visit": visits}).duplicated().to_numpy()
+    refuse(repeated, "repeats a subject and visit. Keep one row for each")
+    moves_observed = trial.observed[rows, visits] & (shifts != 0)
+    refuse(moves_observed, "shifts an observed outcome, which never moves. Remove the row")
+
+    grid = np.full(trial.y.shape, np.nan)
+    grid[rows, visits] = shifts
+    return grid
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Delta:
     """A change to the imputed values from each subject's event on. Observed values never move.
@@ -68,6 +113,7 @@ class Delta:
         gaps: Whether the missing values before the event move too.
         level: The level of a categorical outcome whose log odds are shifted. Of two, the default is the second.
         name: What columns and axes call this delta.
+        allow_empty: Whether it may move nothing. Otherwise that is an error, since it is usually a mistake.
 
     Example:
         >>> pmm.Delta(2.0, sequential=True).times(1.5)
@@ -87,6 +133,7 @@ class Delta:
     gaps: bool = False
     level: Label | None = None
     name: str | None = None
+    allow_empty: bool = False
 
     def __post_init__(self) -> None:
         check_choice("units", self.units, ("outcome", "sd"))
@@ -97,6 +144,7 @@ class Delta:
         check_scalar("scale", self.scale)
         check_flag("sequential", self.sequential)
         check_flag("gaps", self.gaps)
+        check_flag("allow_empty", self.allow_empty)
         if isinstance(self.shift, Mapping):
             _check_numbers("shift", list(self.shift.values()))
         elif not isinstance(self.shift, pd.DataFrame):
@@ -120,34 +168,39 @@ class Delta:
         return cls(read_table(table), **options)
 
     def each(self, trial: Trial, by: str | Sequence[str]) -> list["Delta"]:
-        """Split this delta into parts that can vary separately.
+        """Split this delta into parts that can vary separately, and that together make the whole.
 
         Args:
-            trial: The trial.
+            trial: The trial. Outcomes observed after an event count too, since an estimand may set them aside. The
+                `trial` of imputations that set some aside gives only the parts that move a value there.
             by: "arm", "reason", "visit" or "subject", or a list of these for their combinations.
 
         Returns:
-            A delta for each group in which this one reaches a cell, in the trial's order.
+            A delta for each group in which this one can reach a cell, in the trial's order.
         """
         columns = as_list(by)
         for column in columns:
             check_choice("by", column, FIELD_OF)
-        cells = self.cells(trial)
+        if trial.handling is None and not isinstance(self.shift, pd.DataFrame):
+            after_event = np.arange(len(trial.visits)) >= trial.events.visit[:, None]
+            trial = replace(trial, y=np.where(after_event, np.nan, trial.y))
+        cells = replace(self, units="outcome").cells(trial)
         no_reason = cells["reason"].isna()
         if "reason" in columns and no_reason.any():
             who = show_all(cells["subject"][no_reason].unique())
             raise SpecificationError(f"Subject {who} has no reason. Give them one, or narrow the delta with reason=.")
 
         fields = [FIELD_OF[str(column)] for column in columns]
-        groups = cells[columns].drop_duplicates().astype(object).itertuples(index=False)
-        parts = [replace(self, name=None, **dict(zip(fields, labels))) for labels in groups]
+        parts = []
+        for labels in cells[columns].drop_duplicates().astype(object).itertuples(index=False):
+            part = replace(self, name=None, allow_empty=True, **dict(zip(fields, labels)))
+            if "reason" in columns and "subject" not in columns and trial.events.several is not None:
+                # A subject with events of several kinds belongs to the part of the first.
+                members = cells["subject"][cells["reason"] == part.reason].unique().tolist()
+                part = replace(part, name=part.label, subjects=members)
+            parts.append(part)
         orders = {"arm": trial.arms, "reason": trial.reasons, "visit": trial.visits, "subjects": trial.subjects}
         ranks = {field: {label: rank for rank, label in enumerate(orders[field])} for field in fields}
-        if "reason" in columns and sum(len(part.reach(trial).rows) for part in parts) != len(cells):
-            raise SpecificationError(
-                "Some subjects have events of several kinds, so deltas by reason overlap and are not parts of this "
-                "one. Write a Delta for each reason that you want."
-            )
         return sorted(parts, key=lambda part: [ranks[field][getattr(part, field)] for field in fields])
 
     def times(self, amount: float) -> "Delta":
@@ -202,7 +255,7 @@ class Delta:
             rows, visits = self._narrow(trial, ~np.isnan(listed))
             shift = listed[rows, visits]
         else:
-            _, event = self._events(trial)
+            event = self.acts_from(trial).visit
             after_event = np.arange(len(trial.visits)) >= event[:, None]
             rows, visits = self._narrow(trial, after_event | self.gaps)
             shift = self.by_event(trial)[event[rows], visits]
@@ -210,24 +263,37 @@ class Delta:
             shift = shift * _within_arm_sds(trial)[visits]
         return ReachedCells(rows=rows, visits=visits, shift=shift)
 
-    def _events(self, trial: Trial) -> tuple[np.ndarray, np.ndarray]:
-        """Which subjects have the delta's reason, and the visit of each one's first event of that kind."""
+    def acts_from(self, trial: Trial) -> Onset:
+        """Find each subject's first event of the kind that this delta names.
+
+        Args:
+            trial: The trial.
+
+        Returns:
+            For each subject, whether the delta `applies`, and that event's `visit` (as a position) and `reason`.
+        """
+        events = trial.events
         if self.reason is None:
-            return np.ones(len(trial.subjects), bool), trial.events.visit
-        every = trial.events.every
-        own = every.among(every.of_kinds(trial.known_reasons(self.reason)))
-        event = np.full(len(trial.subjects), len(trial.visits))
-        np.minimum.at(event, own.subject, own.visit)
-        return trial.with_reason(self.reason) | np.isin(np.arange(len(event)), own.subject), event
+            return Onset(applies=np.ones(len(trial.subjects), bool), visit=events.visit, reason=events.reason)
+        own = events.every.among(events.every.of_kinds(trial.known_reasons(self.reason)))
+        first = own.among(own.firsts())
+        onset = Onset(
+            applies=trial.with_reason(self.reason).copy(),
+            visit=np.full(len(trial.subjects), len(trial.visits)),
+            reason=events.reason.copy(),
+        )
+        onset.applies[first.subject] = True
+        onset.visit[first.subject] = first.visit
+        onset.reason[first.subject] = first.reason
+        return onset
 
     def _narrow(self, trial: Trial, eligible: Bool[np.ndarray, "subjects visits"]) -> tuple[np.ndarray, np.ndarray]:
-        """The subject and visit of each eligible cell that is missing, and that the delta's labels name."""
+        """Return the subject and visit of each eligible cell that is missing, and that the delta's labels name."""
         every_visit = np.arange(len(trial.visits))
         chosen = eligible & trial.imputable
         if self.arm is not None:
             chosen &= np.isin(trial.arm, locate("arm", as_list(self.arm), trial.arms))[:, None]
-        has_reason, _ = self._events(trial)
-        chosen &= has_reason[:, None]
+        chosen &= self.acts_from(trial).applies[:, None]
         if self.visit is not None:
             chosen &= np.isin(every_visit, locate("visit", as_list(self.visit), trial.visits))
         if self.subjects is not None:
@@ -235,7 +301,7 @@ class Delta:
         if isinstance(self.shift, Mapping) and self.lag is None:
             chosen &= np.isin(every_visit, locate("visit", self.shift, trial.visits))
         rows, visits = np.nonzero(chosen)
-        if not rows.size:
+        if not rows.size and not self.allow_empty:
             raise NoCellError(
                 f"{self} reaches no cell: none of its subjects has a missing outcome from their event on. Check its "
                 "arm, reason, visit and subjects, or move the missing values before any event with gaps=True."
@@ -261,10 +327,7 @@ class Delta:
             shift = _by_visit("shift", self.shift, trial)
         if self.lag is None:
             return np.broadcast_to(shift, (count + 1, count))
-        lag = _by_visit("lag", self.lag, trial)
-        since_event = np.arange(count) - np.arange(count + 1)[:, None]
-        increments = np.where(since_event >= 0, shift * lag[since_event], 0)
-        return np.cumsum(increments, axis=1)
+        return np.asarray(accumulated(shift, _by_visit("lag", self.lag, trial)))
 
     @property
     def label(self) -> str:
@@ -277,7 +340,7 @@ class Delta:
         defaults = vars(Delta())
         arguments = [_as_typed(self.shift)]
         for field, value in vars(self).items():
-            if field != "shift" and _as_typed(value) != _as_typed(defaults[field]):
+            if field not in ("shift", "allow_empty") and _as_typed(value) != _as_typed(defaults[field]):
                 arguments.append(f"{field}={_as_typed(value)}")
         return f"Delta({', '.join(arguments)})"
 
@@ -294,7 +357,7 @@ def _joined(labels: list[Label]) -> str:
 
 
 def _as_typed(value: object) -> str:
-    """An argument as the user would type it, cut short if it is long."""
+    """Return an argument as the user would type it, cut short if it is long."""
     if holds_tracer(value):
         return "<traced>"
     if isinstance(value, pd.DataFrame):
@@ -305,7 +368,10 @@ def _as_typed(value: object) -> str:
 
 
 def _check_numbers(name: str, given: object) -> None:
-    """Of a traced number, only the shape and the type can be checked."""
+    """Refuse a shift or a scale that is not a number.
+
+    Of a traced number, only the shape and the type can be checked.
+    """
     if isinstance(given, list | tuple) and holds_tracer(given):
         for value in given:
             check_scalar(f"Each value of a delta's {name}", as_plain(value))
@@ -318,7 +384,7 @@ def _check_numbers(name: str, given: object) -> None:
 
 
 def _numbers(name: str, given: object) -> np.ndarray:
-    """A finite number or a vector of them."""
+    """Return a finite number or a vector of them."""
     problem = f"A delta's {name} must be a finite number or a list of them, not {{!r}}."
     try:
         values = np.asarray(given)
@@ -340,7 +406,7 @@ def _by_visit(name: str, given: object, trial: Trial) -> Float[np.ndarray, " vis
 
 
 def _within_arm_sds(trial: Trial) -> Float[np.ndarray, " visits"]:
-    """The SD of the observed outcomes about their arm's mean, pooled over the arms."""
+    """Return the SD of the observed outcomes about their arm's mean, pooled over the arms."""
     y = pd.DataFrame(trial.y)
     residuals = y - y.groupby(trial.arm).transform("mean")
     squares = (residuals**2).sum().to_numpy()
@@ -351,7 +417,7 @@ def _within_arm_sds(trial: Trial) -> Float[np.ndarray, " visits"]:
 
 
 def cell_table(trial: Trial, deltas: Sequence[Delta]) -> pd.DataFrame:
-    """A row for each delta and cell that it reaches."""
+    """Return a row for each delta and cell that it reaches."""
     parts = []
     for delta in deltas:
         reached = delta.reach(trial)
@@ -359,7 +425,7 @@ def cell_table(trial: Trial, deltas: Sequence[Delta]) -> pd.DataFrame:
             "delta": delta.label,
             "subject": [trial.subjects[row] for row in reached.rows],
             "arm": [trial.arms[arm] for arm in trial.arm[reached.rows]],
-            "reason": trial.events.reason[reached.rows],
+            "reason": delta.acts_from(trial).reason[reached.rows],
             "visit": [trial.visits[visit] for visit in reached.visits],
             "shift": reached.shift,
             "scale": float(delta.scale),
@@ -367,3 +433,12 @@ def cell_table(trial: Trial, deltas: Sequence[Delta]) -> pd.DataFrame:
         }
         parts.append(pd.DataFrame(columns))
     return pd.concat(parts, ignore_index=True) if parts else pd.DataFrame()
+
+
+def moved_cells(trial: Trial, deltas: Sequence[Delta]) -> np.ndarray:
+    """Mark the outcomes that any of the deltas changes, as subjects by visits."""
+    moved = np.zeros(trial.y.shape, bool)
+    for delta in deltas:
+        cells = delta.reach(trial)
+        moved[cells.rows, cells.visits] |= (cells.shift != 0) | (delta.scale != 1)
+    return moved

@@ -1,6 +1,7 @@
 """A fitted imputation model, and its file."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import ClassVar, Generic, NamedTuple, TypeVar
@@ -11,7 +12,7 @@ import pandas as pd
 
 from ..core.aliases import FilePath, Label, Notes
 from ..data.trial import Trial
-from ..errors import DataError, quiet
+from ..errors import DataError, SpecificationError, quiet
 from ..files.archive import Format, Section, fields_of, read_archive, write_archive
 from ..files.values import check_savable
 from ..kernels.arrays import Array
@@ -22,16 +23,17 @@ from ..models.normal.design import Design
 from ..results import rules
 from ..runtime.placement import fetch
 from ..text.display import Printable
-from .assignment import StrategyLike, assign
-from .outcomes import Continuous, Outcome
-from .stored_formulas import as_fitted, store_reading
-from .stored_trial import restore_trial, store_trial
+from ..text.notes import Note, separate
+from .handlings import StrategyLike
+from .listing import decide
+from .outcomes import Outcome
+from .stored import as_fitted, restore_trial, store_reading, store_trial
 
 DesignT = TypeVar("DesignT")
 ParametersT = TypeVar("ParametersT")
 MethodT = TypeVar("MethodT", bound="MethodTraits")
 
-FORMAT = Format(name="jaxpmm-draws", version=2)
+FORMAT = Format(name="jaxpmm-draws", version=3)
 STORED_FIELDS = ("model", "method", "strategy", "seed", "notes", "weights", "diagnostics", "failed")
 
 
@@ -74,6 +76,7 @@ class MethodTraits(ABC):
         """
         return None
 
+    @abstractmethod
     def formula(self, trial: Trial, model: Model) -> Formula:
         """Say what the imputations are conditional on, besides the other outcomes.
 
@@ -84,9 +87,8 @@ class MethodTraits(ABC):
         Returns:
             The terms, which are the model's unless a method has its own.
         """
-        formula, _ = model.formula(trial)
-        return formula
 
+    @abstractmethod
     def outcome(self, trial: Trial) -> Outcome:
         """Say what kind of outcome this method imputes.
 
@@ -94,9 +96,8 @@ class MethodTraits(ABC):
             trial: The trial.
 
         Returns:
-            The kind of outcome, which is continuous unless a method says otherwise.
+            The kind of outcome, which is that of the trial's usual model unless a method has its own.
         """
-        return Continuous(trial.roles.outcome)
 
     def pooling(self, rubin: rules.Rubin) -> rules.Pooling:
         """Say how the analyses of this method's imputations are pooled.
@@ -118,6 +119,8 @@ class MethodTraits(ABC):
         Returns:
             The design, and the batch of parameters on its scale, on the host.
         """
+        if not isinstance(draws.design, Design):
+            raise SpecificationError(f"These draws are of {draws.trial.kind}, and not of a multivariate normal model.")
         return draws.design, fetch(draws.parameters)
 
     @abstractmethod
@@ -163,6 +166,7 @@ class Draws(Printable, Generic[MethodT, DesignT, ParametersT]):
         weights: How often the analysis counts each subject, for each of the batch; None if always once.
         diagnostics: The R-hat and effective sample sizes of a sampler; None if there was none.
         failed: The number of resamples that could not be fitted, and were replaced.
+        descriptions: The notes that were given as a `Note`, with their prose for a report.
     """
 
     trial: Trial
@@ -176,6 +180,10 @@ class Draws(Printable, Generic[MethodT, DesignT, ParametersT]):
     weights: np.ndarray | None = None
     diagnostics: pd.DataFrame | None = None
     failed: int = 0
+    descriptions: Mapping[str, Note] = field(default_factory=dict, kw_only=True)
+
+    def __post_init__(self) -> None:
+        separate(self)
 
     @property
     def size(self) -> int:
@@ -213,7 +221,7 @@ class Draws(Printable, Generic[MethodT, DesignT, ParametersT]):
             overwrite: Whether to replace a file that exists.
         """
         # A user's strategy that was given by its registered name is still their code.
-        for strategy in assign(self.trial, self.strategy).strategies:
+        for strategy in decide(self.trial, self.strategy).strategies:
             check_savable(type(strategy))
         stored = self.method.store(self)
         sections = {
@@ -226,17 +234,12 @@ class Draws(Printable, Generic[MethodT, DesignT, ParametersT]):
         write_archive(path, FORMAT, sections, overwrite)
 
     def layout(self) -> tuple[str, pd.DataFrame, Notes]:
-        """Give what is printed.
-
-        Returns:
-            The title, the sampler's diagnostics and the notes.
-        """
         table = pd.DataFrame() if self.diagnostics is None else self.diagnostics
         return f"Imputation model of {self.trial.roles.outcome}", table, {**self.notes, "Seed": str(self.seed)}
 
 
 def read_draws(path: Path) -> Draws:
-    """The draws that `Draws.save` wrote."""
+    """Return the draws that `Draws.save` wrote."""
     sections = read_archive(path, FORMAT)
     trial = restore_trial(sections)
     fields = as_fitted(trial, sections)

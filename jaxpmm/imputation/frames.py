@@ -19,7 +19,7 @@ def stack(
     y: Float[np.ndarray, "sets subjects visits"],
     baselines: Float[np.ndarray, "sets subjects"] | None = None,
 ) -> pd.DataFrame:
-    """Completed data sets, numbered from `first` + 1. `template` has a row for each subject and visit.
+    """Stack completed data sets, numbered from `first` + 1. `template` has a row for each subject and visit.
 
     A bootstrap sample repeats a subject as often as it drew them. Each copy is a subject with a number of its own.
     `baselines` are given where some were drawn.
@@ -56,7 +56,7 @@ def stack(
 
 
 def _unused(name: str, frame: pd.DataFrame) -> str:
-    """A name for a new column that leaves the user's own alone."""
+    """Return a name for a new column that leaves the user's own alone."""
     taken = {str(column).casefold() for column in frame.columns}
     while name.casefold() in taken:
         name = f"_{name}_"

@@ -7,6 +7,7 @@ from typing import TypeAlias
 from .. import names
 from ..core.aliases import Label
 from ..data.labels import as_list
+from ..data.trial import Trial
 from ..errors import SpecificationError, check_number, check_type, traced_error
 from ..names import register
 from ..runtime.compiling import is_traced
@@ -45,13 +46,13 @@ class Composite(EventRule):
 
     Args:
         value: A number, or a level of a categorical outcome; "baseline" for no change from it; or "worst" for the worst
-            outcome that anyone had at the visit. With none the subject is a non-responder and has the worst rank, and
-            an analysis of means is refused.
+            outcome that anyone had at the visit. With none the event is a treatment failure: the subject is a
+            non-responder, or has the worst rank, and an analysis of means is refused.
 
     Example:
         >>> trial = pmm.example_trial()
         >>> result = pmm.analyze(trial, pmm.Composite(), analysis=pmm.responder, at_most=-8, visit=8)
-        >>> float(result.contrast()["between"])  # non-responder imputation leaves nothing to chance
+        >>> float(result.contrast()["between"])  # this trial has no gaps, so nothing is left to impute
         0.0
     """
 
@@ -90,11 +91,19 @@ class Estimand:
         object.__setattr__(self, "order", tuple(as_list(self.order)))
 
 
-StrategyLike: TypeAlias = HandlingLike | Mapping[Label, HandlingLike] | Estimand | None
+@register()
+@dataclass(frozen=True)
+class TableHandlings:
+    """The handlings in the events table's column `strategy`, with every imputed outcome under one `assumption`."""
+
+    assumption: str | Strategy
+
+
+StrategyLike: TypeAlias = HandlingLike | Mapping[Label, HandlingLike] | Estimand | TableHandlings | None
 
 
 def as_handling(given: object, where: str = "") -> Strategy | EventRule:
-    """From itself or its registered name. `where` tells an error where the name was found."""
+    """Return a handling, given itself or its registered name. `where` tells an error where the name was found."""
     strategy = given.strategy if isinstance(given, Hypothetical) else given
     if isinstance(strategy, Strategy) and is_traced(strategy):
         raise traced_error("The strategy")
@@ -109,14 +118,21 @@ def as_handling(given: object, where: str = "") -> Strategy | EventRule:
 
 
 def imputed_under(handling: Strategy | EventRule) -> Strategy | None:
-    """None for a composite, whose outcomes are not imputed."""
+    """Return the strategy that a handling imputes under, or None for a composite."""
     if isinstance(handling, Hypothetical):
         return as_strategy(handling.strategy)
     return handling if isinstance(handling, Strategy) else None
 
 
-def has_rules(strategy: StrategyLike) -> bool:
-    """Whether it sets aside or replaces the outcomes after some kind of event."""
+def has_rules(strategy: StrategyLike, trial: Trial | None = None) -> bool:
+    """Say whether a strategy sets aside or replaces the outcomes after some kind of event.
+
+    Given the trial, None stands for the handlings in its events table.
+    """
+    if strategy is None and trial is not None:
+        return any(names.matches(EventRule, str(name).strip()) for name in set(trial.events.every.strategy) - {None})
+    if isinstance(strategy, TableHandlings):
+        return True
     if isinstance(strategy, Estimand):
         return has_rules(strategy.events) or has_rules(strategy.others)
     if isinstance(strategy, Mapping):
@@ -124,24 +140,28 @@ def has_rules(strategy: StrategyLike) -> bool:
     return strategy is not None and isinstance(as_handling(strategy), EventRule)
 
 
-def restated(old: StrategyLike, new: StrategyLike) -> StrategyLike:
-    """A sensitivity analysis changes the assumption and keeps the estimand.
+def under(assumption: str | Strategy, given: HandlingLike | None) -> HandlingLike:
+    """Return the same handling of an event, with whatever it imputes under another assumption."""
+    handling = None if given is None else as_handling(given)
+    if isinstance(handling, Hypothetical):
+        return Hypothetical(assumption)
+    return handling if isinstance(handling, Composite) else assumption
 
-    So one plain strategy, given after `old`, is imputed under `old`'s handlings. Anything else stands by itself.
+
+def restated(trial: Trial, old: StrategyLike, new: StrategyLike) -> StrategyLike:
+    """Combine the strategy of a sensitivity analysis with that of the analysis which it follows.
+
+    A sensitivity analysis changes the assumption and keeps the estimand. So one plain strategy, given after `old`, is
+    imputed under `old`'s handlings. Anything else stands by itself.
     """
-    if not isinstance(new, str | Strategy) or has_rules(new) or not has_rules(old):
+    if not isinstance(new, str | Strategy) or has_rules(new) or not has_rules(old, trial):
         return new
-
-    def under_new(given: HandlingLike | None) -> HandlingLike:
-        handling = None if given is None else as_handling(given)
-        if isinstance(handling, Hypothetical):
-            return Hypothetical(new)
-        return handling if isinstance(handling, Composite) else new
-
+    if old is None or isinstance(old, TableHandlings):
+        return TableHandlings(new)
     if isinstance(old, Mapping):
         old = Estimand(old)
     if isinstance(old, Estimand):
-        events = {reason: under_new(handling) for reason, handling in old.events.items()}
-        return replace(old, events=events, others=under_new(old.others))
+        events = {reason: under(new, handling) for reason, handling in old.events.items()}
+        return replace(old, events=events, others=under(new, old.others))
     # A composite for every event leaves nothing to impute, so a strategy can only be meant in its place.
-    return new if isinstance(as_handling(old), Composite) else under_new(old)
+    return new if isinstance(as_handling(old), Composite) else under(new, old)

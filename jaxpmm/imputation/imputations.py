@@ -22,23 +22,24 @@ from ..runtime.placement import Placement, gather, place
 from ..runtime.resident import evaluate, take_rows, usable
 from ..runtime.seeds import keys
 from ..text.display import Printable
+from ..text.notes import plain_notes
 from .deltas import cell_table
 from .draws import Draws
 from .frames import ADDED_COLUMNS, stack
-from .imputer import Imputer, impute_chunk
-from .joint_baselines import DrawnBaselines
+from .imputer import DrawnBaselines, Imputer, impute_chunk
+from .listing import Listing, decide
 from .moves import FLOAT_BYTES, DeltaLike, Moves, resolve
 from .outcomes import Outcome
 
-Found = TypeVar("Found")
+Output = TypeVar("Output")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Imputations(Printable):
     """The completed data sets from `impute`. A cell is one missing outcome.
 
-    No imputed value is held. Most users need only `to_frame`, `frames`, `write`, `means` and `shifts`. The other
-    methods serve the analyses.
+    No imputed value is held. Most users need only `listing`, `to_frame`, `frames`, `write`, `means` and `shifts`.
+    The other methods serve the analyses.
 
     Attributes:
         draws: The fitted imputation model.
@@ -51,6 +52,7 @@ class Imputations(Printable):
         floats: The working memory of one imputation, in floating-point numbers.
         assumptions: What is assumed of the missing outcomes, in words, by heading.
         drawn_baselines: The missing baselines that the imputer makes after the cells, or None if there are none.
+        decided: What happens to each subject at each visit. `impute` fills it in for a method that does not.
     """
 
     draws: Draws
@@ -63,11 +65,17 @@ class Imputations(Printable):
     floats: int
     assumptions: Notes
     drawn_baselines: DrawnBaselines | None = None
+    decided: Listing | None = None
 
     @property
     def trial(self) -> Trial:
         """The trial that is completed."""
         return self.draws.trial
+
+    @functools.cached_property
+    def decisions(self) -> Listing:
+        """The arrays behind `listing`, which the analyses and the report read."""
+        return self.decided or decide(self.trial, self.draws.strategy)
 
     @functools.cached_property
     def outcome(self) -> Outcome:
@@ -108,14 +116,19 @@ class Imputations(Printable):
     @property
     def notes(self) -> Notes:
         """The assumptions, the method and the model, in words."""
-        return {**self.assumptions, **self.draws.notes}
+        return plain_notes({**self.assumptions, **self.draws.notes})
 
     @property
     def where(self) -> Placement:
+        """Another name for `placement`."""
+        return self.placement
+
+    @property
+    def placement(self) -> Placement:
         """The devices and the precision that the imputations are made with."""
         # Differences between resamples are too small for float32.
-        where = place(exact=self.draws.weights is not None)
-        return where.at_most(1) if self.imputer.foreign else where  # see kernels/lapack.py
+        placement = place(exact=self.draws.weights is not None)
+        return placement.at_most(1) if self.imputer.foreign else placement  # see kernels/lapack.py
 
     @functools.cached_property
     def bits(self) -> np.ndarray:
@@ -182,6 +195,38 @@ class Imputations(Printable):
         text = TextValues(table=self.trial.table, subject=self.trial.roles.subject, levels=self.outcome.categories)
         write_completed(self.frames(delta), text, path, overwrite)
 
+    def listing(self, delta: DeltaLike = None) -> pd.DataFrame:
+        """List what happens to each subject at each visit.
+
+        Args:
+            delta: Changes to the imputed values.
+
+        Returns:
+            A row for each subject and visit (for each subject, with counts and times), under the trial's own column
+            names. `source` is "observed", "imputed", "composite" or "missing". `set_aside` marks an observed outcome
+            that is not analysed. `event` is the reason for the event that decides the row, and `strategy` names what
+            an imputed value is imputed under. `shift` is the sum of the deltas' shifts, averaged over the imputations,
+            before any carries into later visits. If a delta multiplies, there is a column `scale` too.
+
+        Example:
+            >>> listing = pmm.impute(pmm.fit(pmm.example_trial()), "J2R").listing(pmm.Delta(2, arm="Active"))
+            >>> imputed = listing[listing.source == "imputed"]
+            >>> sorted(imputed.strategy.unique()), sorted(imputed["shift"].unique().tolist())
+            (['J2R', 'MAR'], [0.0, 2.0])
+        """
+        moves = resolve(self, delta)
+        amounts = np.ones(len(moves.deltas))
+        if moves.amounts is not None:  # the deltas that vary come last
+            amounts[1 - moves.amounts.shape[1] :] = moves.amounts[:, 1:].mean(axis=0)
+        shift = np.zeros(self.trial.y.shape)
+        scale = np.ones(self.trial.y.shape)
+        for one, amount in zip(moves.deltas, amounts):
+            cells = one.reach(self.trial)
+            shift[cells.rows, cells.visits] += amount * cells.shift
+            scale[cells.rows, cells.visits] *= 1 + amount * (one.scale - 1)
+        table = self.decisions.to_frame().assign(shift=shift.ravel())
+        return table if (scale == 1).all() else table.assign(scale=scale.ravel())
+
     def shifts(self, delta: DeltaLike) -> pd.DataFrame:
         """List which cell gets which shift.
 
@@ -194,11 +239,6 @@ class Imputations(Printable):
         return cell_table(self.trial, resolve(self, delta).deltas)
 
     def layout(self) -> tuple[str, pd.DataFrame, Notes]:
-        """Give what is printed.
-
-        Returns:
-            The title, the number of cells by arm and visit, and the notes.
-        """
         trial = self.trial
         counts = [trial.imputable[trial.arm == arm].sum(axis=0) for arm in range(len(trial.arms))]
         table = pd.concat([pd.DataFrame({"arm": trial.arms}), pd.DataFrame(counts, columns=trial.visits)], axis=1)
@@ -227,7 +267,7 @@ class Imputations(Printable):
         assert drawn is not None
         limits.check_held(FLOAT_BYTES * self.count * len(drawn.rows), "The drawn baselines", "Use fewer imputations.")
         size = self.chunk()
-        chunks = self.where.at_most(1).results(self.stream(resolve(self, None), size), self.count, size, "Imputing")
+        chunks = self.placement.at_most(1).results(self.stream(resolve(self, None), size), self.count, size, "Imputing")
         values = np.concatenate([np.asarray(chunk)[:, drawn.cells] for _, chunk in chunks])
         return drawn.centre + self.scale * values[: self.count]
 
@@ -253,7 +293,7 @@ class Imputations(Printable):
         Returns:
             The size of a chunk.
         """
-        return self.where.chunk(self.floats + floats, total=self.count)
+        return self.placement.chunk(self.floats + floats, total=self.count)
 
     def members(self, start: int, size: int) -> np.ndarray:
         """Number the imputations of a chunk.
@@ -277,16 +317,16 @@ class Imputations(Printable):
         Returns:
             A function from a chunk's start to its values, as imputations by cells, on the device.
         """
-        where = self.where
-        imputer, directions, fixed_amounts = where.share((self.imputer, moves.directions, np.ones(1)))
-        drawn = usable(where, self.draws.parameters)
+        placement = self.placement
+        imputer, directions, fixed_amounts = placement.share((self.imputer, moves.directions, np.ones(1)))
+        drawn = usable(placement, self.draws.parameters)
 
         def values(start: int) -> jax.Array:
             members = self.members(start, size)
             batch = members // self.draws.method.repeats
-            parameters, bits = where.split((evaluate(where, take_rows, drawn, batch), self.bits[members]))
-            amounts = fixed_amounts if moves.amounts is None else where.split(moves.amounts[batch])
-            return where.run(impute_chunk, imputer, directions, parameters, bits, amounts)
+            parameters, key_data = placement.split((evaluate(placement, take_rows, drawn, batch), self.bits[members]))
+            amounts = fixed_amounts if moves.amounts is None else placement.split(moves.amounts[batch])
+            return placement.run(impute_chunk, imputer, directions, parameters, key_data, amounts)
 
         return values
 
@@ -307,7 +347,7 @@ class Imputations(Printable):
         subjects = weights.shape[1]
         return np.pad(weights, ((0, 0), (0, bucket(subjects) - subjects)))
 
-    def map(self, analysis: Callable[..., Found], shared: PyTree, moves: Moves, floats: float) -> Found:
+    def map(self, analysis: Callable[..., Output], shared: PyTree, moves: Moves, floats: float) -> Output:
         """Analyse every imputation, a chunk at a time.
 
         Args:
@@ -319,15 +359,15 @@ class Imputations(Printable):
         Returns:
             What `analysis` returns, on the host, with a row for each of the batch.
         """
-        where = self.where
+        placement = self.placement
         size = self.chunk(floats)
         values = self.stream(moves, size)
-        on_device = where.share(shared)
+        on_device = placement.share(shared)
 
-        def analyse(start: int) -> Found:
-            return where.run(analysis, on_device, values(start), where.split(self.weights(start, size)))
+        def analyse(start: int) -> Output:
+            return placement.run(analysis, on_device, values(start), placement.split(self.weights(start, size)))
 
-        return gather(where.results(analyse, self.count, size, "Imputing and analysing"), self.count)
+        return gather(placement.results(analyse, self.count, size, "Imputing and analysing"), self.count)
 
     def completed(self, moves: Moves, total: int) -> Iterator[tuple[int, np.ndarray]]:
         """Make the completed data sets one by one.
@@ -343,7 +383,7 @@ class Imputations(Printable):
         size = self.chunk()
         y, _ = self.grid()
         failures = self.trial.failures
-        for start, padded in self.where.at_most(1).results(self.stream(moves, size), total, size, "Imputing"):
+        for start, padded in self.placement.at_most(1).results(self.stream(moves, size), total, size, "Imputing"):
             chunk = np.asarray(padded)[: total - start, : len(self.rows)]
             if not np.isfinite(chunk).all():
                 raise FitError("An imputed value is not finite. Check the deltas, and any strategy of your own.")

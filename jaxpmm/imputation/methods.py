@@ -1,25 +1,27 @@
-"""The methods for the multivariate normal model."""
+"""The schemes: how the parameters of the imputations are made, from any imputation model."""
 
 import dataclasses
+import functools
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import ClassVar
 
 import jax
 import numpy as np
-import pandas as pd
 
 from ..core import limits
 from ..core.aliases import Labels
 from ..errors import SpecificationError, check_choice, check_count
-from ..kernels.gibbs import Parameters
-from ..models.normal import gibbs, reml, resample
-from ..models.normal.design import Design
-from ..models.samplers import chains, diagnostics
+from ..models import bootstrap
+from ..models.samplers import diagnostics
 from ..names import register
 from ..results import rules
-from .base import Batch, Method, NormalMethod
+from ..text.literature import VON_HIPPEL, WOLBERS
+from ..text.notes import Note, combined
+from ..text.phrases import joined
+from .base import Batch, Method, Scheme, model_for
 from .draws import Draws, Stored
+from .model import ModelDesign, ModelEstimate, Sampling
 from .moves import FLOAT_BYTES
 
 __all__ = ["BMLMI", "ApproxBayes", "Bayes", "CondMean", "Method"]
@@ -31,7 +33,7 @@ DEFAULT_BOOTSTRAP_SAMPLES = 1000
 
 @register()
 @dataclass(frozen=True)
-class Bayes(NormalMethod):
+class Bayes(Scheme):
     """Multiple imputation from the posterior, pooled by Rubin's rules.
 
     Args:
@@ -58,79 +60,39 @@ class Bayes(NormalMethod):
         if self.chains is not None:
             check_count("chains", self.chains, FEWEST, MOST_CHAINS)
 
-    def check_batch(self, design: Design, code: str) -> None:
-        """Refuse too many draws, and a sampler or prior that does not suit the model.
+    @property
+    def _sampling(self) -> Sampling:
+        return Sampling(m=self.m, prior=self.prior, sampler=self.sampler, chains=self.chains)
 
-        Args:
-            design: The model's arrays for this trial.
-            code: The first of the model's covariance structures that the counts allow.
-        """
+    def check_batch(self, design: ModelDesign, code: str) -> None:
         _check_memory(design, self.m)
-        self._uses_gibbs(code)
-        if self.prior == "jeffreys" and code == "us":
-            gibbs.proper_df(design, "jeffreys")
-        if isinstance(self.prior, Mapping):
-            from ..models.normal import posterior  # NumPyro is slow to import
+        model_for(design.trial).check_posterior(design, self._sampling, code)
 
-            posterior.check_prior(design, code, self.prior)
-
-    def _uses_gibbs(self, code: str) -> bool:
-        """Whether the Gibbs sampler is used with this covariance. It is an error if it is asked for and cannot be."""
-        applies = code == "us" and isinstance(self.prior, str)
-        if self.sampler == "gibbs" and not applies:
-            raise SpecificationError(
-                "The Gibbs sampler needs an unstructured covariance and the 'weak' or 'jeffreys' prior. "
-                "Use sampler='auto'."
-            )
-        return applies and self.sampler != "nuts"
-
-    def batch(self, estimate: reml.LikelihoodFit, seed: int) -> tuple[str, Batch]:
-        """Draw from the posterior.
-
-        Args:
-            estimate: The REML fit to the full data, where the chains start.
-            seed: The seed of the random numbers.
-
-        Returns:
-            What was done, in words, and `m` draws with their diagnostics.
-        """
-        parameters, table, sampler = self._sample(estimate, seed)
-        prior = f"{self.prior} prior" if isinstance(self.prior, str) else f"own priors for {', '.join(self.prior)}"
-        words = f"Bayesian multiple imputation, M = {self.m:,}, {prior}; {sampler}, {diagnostics.summary(table)}"
+    def batch(self, estimate: ModelEstimate, seed: int) -> tuple[str, Batch]:
+        parameters, sampler, prior, table = model_for(estimate.design.trial).posterior(estimate, self._sampling, seed)
+        mixing = Note() if table is None else diagnostics.summary(table)
+        what = ", ".join(filter(None, [f"Bayesian multiple imputation, M = {self.m:,}", prior]))
+        how = ", ".join(filter(None, [sampler, mixing]))
+        prose = (
+            f"Each of {self.m:,} imputations used its own draw of the model's parameters from their posterior "
+            f"distribution, {joined(sampler.prose, prior.prose)}."
+        )
+        words = combined(Note(prose=prose), mixing, seed_note(seed), short=f"{what}; {how}")
         return words, Batch(parameters=parameters, diagnostics=table)
 
-    def _sample(self, estimate: reml.LikelihoodFit, seed: int) -> tuple[Parameters, pd.DataFrame, str]:
-        """The `m` draws, their diagnostics, and the sampler in words."""
-        if self._uses_gibbs(estimate.code) and isinstance(self.prior, str):
-            run = chains.sample(gibbs.sweep_data(estimate, self.prior), estimate, self.m, self.chains, seed)
-            parameters, table = diagnostics.diagnose_run(estimate.design, run, self.m)
-            return parameters, table, run.describe()
-        from ..models.normal import posterior  # NumPyro is slow to import
-
-        by_chain, sampler = posterior.draw(estimate, self.prior, self.sampler, self.m, self.chains, seed)
-        table = diagnostics.diagnose_normal(estimate.design, by_chain, self.m)
-        return diagnostics.first_draws(by_chain, self.m), table, sampler
-
     def store(self, draws: Draws) -> Stored:
-        """Say what `Draws.save` writes of the imputation model.
-
-        Args:
-            draws: Draws that this method made.
-
-        Returns:
-            What any method stores. A user's own priors become text, since only the fit needs the distributions.
-        """
         stored = super().store(draws)
         if isinstance(self.prior, str):
             return stored
+        # Only the fit needs the distributions of a user's own priors, so they are stored as text.
         as_text = {name: repr(distribution) for name, distribution in self.prior.items()}
         return stored._replace(method=dataclasses.replace(self, prior=as_text))
 
 
 @register()
 @dataclass(frozen=True)
-class ApproxBayes(NormalMethod):
-    """Multiple imputation, each from the REML estimate of a bootstrap sample, pooled by Rubin's rules.
+class ApproxBayes(Scheme):
+    """Multiple imputation, each from the estimate of a bootstrap sample, pooled by Rubin's rules.
 
     Args:
         m: The number of imputations.
@@ -143,33 +105,24 @@ class ApproxBayes(NormalMethod):
     def __post_init__(self) -> None:
         check_count("m", self.m, FEWEST, limits.IMPUTATIONS)
 
-    def check_batch(self, design: Design, code: str) -> None:
-        """Refuse faulty strata, and a bootstrap that is too large or sure to fail.
-
-        Args:
-            design: The model's arrays for this trial.
-            code: The first of the model's covariance structures that the counts allow.
-        """
+    def check_batch(self, design: ModelDesign, code: str) -> None:
         _check_bootstrap(design, self.m, self.strata)
 
-    def batch(self, estimate: reml.LikelihoodFit, seed: int) -> tuple[str, Batch]:
-        """Fit the bootstrap samples.
-
-        Args:
-            estimate: The REML fit to the full data.
-            seed: The seed of the random numbers.
-
-        Returns:
-            What was done, in words, and `m` estimates.
-        """
-        fits = resample.bootstrap(estimate, self.m, self.strata, seed)
-        words = f"approximate Bayesian multiple imputation, M = {self.m:,}, from REML fits to {fits.words}"
-        return words, Batch(parameters=fits.parameters, failed=fits.failed)
+    def batch(self, estimate: ModelEstimate, seed: int) -> tuple[str, Batch]:
+        fits = self.bootstrap(estimate, self.m, seed, self.strata)
+        fitted = model_for(estimate.design.trial).fits
+        words = Note(
+            f"approximate Bayesian multiple imputation, M = {self.m:,}, from {fitted} to {fits.words}",
+            f"The model was fitted by {fitted.prose} to each of {fits.words.prose}, and each fit gave one imputation "
+            "(approximate Bayesian multiple imputation).",
+            remarks=fits.words.remarks,
+        )
+        return combined(words, seed_note(seed)), Batch(parameters=fits.parameters, failed=fits.failed)
 
 
 @register()
 @dataclass(frozen=True)
-class CondMean(NormalMethod):
+class CondMean(Scheme):
     """Conditional mean imputation, with its variance from resamples of the subjects.
 
     Args:
@@ -196,59 +149,43 @@ class CondMean(NormalMethod):
 
     @property
     def weighted(self) -> bool:
-        """True: each resample is analysed as well as fitted."""
         return True
 
-    def check_batch(self, design: Design, code: str) -> None:
-        """Refuse faulty strata, and resamples that are too many or sure to fail.
-
-        Args:
-            design: The model's arrays for this trial.
-            code: The first of the model's covariance structures that the counts allow.
-        """
+    def check_batch(self, design: ModelDesign, code: str) -> None:
         if self.resample == "jackknife":
-            resample.check_jackknife(design)
+            fitted = model_for(design.trial)
+            bootstrap.check_jackknife(design.trial, fitted.indispensable(design), fitted.advice)
         else:
             _check_bootstrap(design, self.b or DEFAULT_BOOTSTRAP_SAMPLES, self.strata)
 
-    def batch(self, estimate: reml.LikelihoodFit, seed: int) -> tuple[str, Batch]:
-        """Fit the resamples.
-
-        Args:
-            estimate: The REML fit to the full data.
-            seed: The seed of a bootstrap.
-
-        Returns:
-            What was done, in words, and the estimates and weights. The full data come first: they give the estimate.
-        """
+    def batch(self, estimate: ModelEstimate, seed: int) -> tuple[str, Batch]:
+        trial = estimate.design.trial
+        fitted = model_for(trial)
         if self.resample == "jackknife":
-            fits = resample.jackknife(estimate)
+            fits = bootstrap.jackknife(trial, functools.partial(fitted.refit, estimate), fitted.advice)
         else:
-            samples = self.b or DEFAULT_BOOTSTRAP_SAMPLES
-            fits = resample.bootstrap(estimate, samples, self.strata, seed)
-        parameters = jax.tree.map(lambda *parts: np.concatenate(parts), estimate.parameters, fits.parameters)
-        everyone_once = np.ones_like(fits.weights[:1])
-        weights = np.concatenate([everyone_once, fits.weights])
-        words = f"conditional mean imputation, with REML fits to the full data and {fits.words}"
+            fits = self.bootstrap(estimate, self.b or DEFAULT_BOOTSTRAP_SAMPLES, seed, self.strata)
+        # The full data come first, and give the estimate.
+        parameters = jax.tree.map(lambda *parts: np.concatenate(parts), fitted.parameters(estimate), fits.parameters)
+        weights = np.concatenate([np.ones_like(fits.weights[:1]), fits.weights])
+        words = Note(
+            f"conditional mean imputation, with {fitted.fits} to the full data and {fits.words}",
+            f"The model was fitted by {fitted.fits.prose}, and each missing outcome was replaced by its conditional "
+            f"mean ({WOLBERS}). The fit, the imputation and the analysis were repeated in {fits.words.prose}.",
+            remarks=fits.words.remarks,
+            cites=[WOLBERS],
+        )
+        if self.resample == "bootstrap":
+            words = combined(words, seed_note(seed))
         return words, Batch(parameters=parameters, weights=weights, failed=fits.failed)
 
     def pooling(self, rubin: rules.Rubin) -> rules.Pooling:
-        """Say how the analyses are pooled.
-
-        Args:
-            rubin: The rule of plain multiple imputation, which does not apply here.
-
-        Returns:
-            The jackknife's rule or the bootstrap's.
-        """
-        if self.resample == "jackknife":
-            return rules.Jackknife()
-        return rules.Bootstrap(self.interval == "percentile")
+        return rules.Jackknife() if self.resample == "jackknife" else rules.Bootstrap(self.interval == "percentile")
 
 
 @register()
 @dataclass(frozen=True)
-class BMLMI(NormalMethod):
+class BMLMI(Scheme):
     """Bootstrapped maximum likelihood multiple imputation, of von Hippel and Bartlett.
 
     Args:
@@ -267,54 +204,43 @@ class BMLMI(NormalMethod):
 
     @property
     def repeats(self) -> int:
-        """The imputations made from each bootstrap sample."""
         return self.d
 
     @property
     def weighted(self) -> bool:
-        """True: each bootstrap sample is analysed as well as fitted."""
         return True
 
-    def check_batch(self, design: Design, code: str) -> None:
-        """Refuse faulty strata, and a bootstrap that is too large or sure to fail.
-
-        Args:
-            design: The model's arrays for this trial.
-            code: The first of the model's covariance structures that the counts allow.
-        """
+    def check_batch(self, design: ModelDesign, code: str) -> None:
         _check_bootstrap(design, self.b, self.strata)
 
-    def batch(self, estimate: reml.LikelihoodFit, seed: int) -> tuple[str, Batch]:
-        """Fit the bootstrap samples.
-
-        Args:
-            estimate: The REML fit to the full data.
-            seed: The seed of the random numbers.
-
-        Returns:
-            What was done, in words, and `b` estimates with their samples' weights.
-        """
-        fits = resample.bootstrap(estimate, self.b, self.strata, seed)
-        words = f"bootstrapped maximum likelihood multiple imputation, {self.d} imputations of each of {fits.words}"
-        return words, Batch(parameters=fits.parameters, weights=fits.weights, failed=fits.failed)
+    def batch(self, estimate: ModelEstimate, seed: int) -> tuple[str, Batch]:
+        fits = self.bootstrap(estimate, self.b, seed, self.strata)
+        words = Note(
+            f"bootstrapped maximum likelihood multiple imputation, {self.d} imputations of each of {fits.words}",
+            f"The model was fitted by {model_for(estimate.design.trial).fits.prose} to each of {fits.words.prose}, and "
+            f"each sample was imputed {self.d} times ({VON_HIPPEL}).",
+            remarks=fits.words.remarks,
+            cites=[VON_HIPPEL],
+        )
+        return combined(words, seed_note(seed)), Batch(
+            parameters=fits.parameters, weights=fits.weights, failed=fits.failed
+        )
 
     def pooling(self, rubin: rules.Rubin) -> rules.Pooling:
-        """Say how the analyses are pooled.
-
-        Args:
-            rubin: The rule of plain multiple imputation, which does not apply here.
-
-        Returns:
-            The analysis of variance between and within bootstrap samples.
-        """
         return rules.BootstrapAnova(self.b, self.d)
 
 
-def _check_bootstrap(design: Design, count: int, strata: Labels | None) -> None:
+def seed_note(seed: int) -> Note:
+    """State the seed in prose. A result's notes have it under "Run"."""
+    return Note(prose=f"The random seed was {seed}.")
+
+
+def _check_bootstrap(design: ModelDesign, count: int, strata: Labels | None) -> None:
     _check_memory(design, count)
-    resample.check_bootstrap(design, count, strata)
+    fitted = model_for(design.trial)
+    bootstrap.check(design.trial, count, strata, fitted.indispensable(design), fitted.advice)
 
 
-def _check_memory(design: Design, count: int) -> None:
-    size = FLOAT_BYTES * count * (len(design.ols) + design.groups * len(design.visits) ** 2)
+def _check_memory(design: ModelDesign, count: int) -> None:
+    size = FLOAT_BYTES * count * model_for(design.trial).size(design)
     limits.check_held(size, f"{count:,} draws of this model", "Ask for fewer.")

@@ -14,6 +14,7 @@ from ..data.labels import position
 from ..data.scales import scale_labels
 from ..data.trial import Trial
 from ..errors import SpecificationError, show_all
+from ..kernels.deltas import affine_move
 from .deltas import Delta
 
 MISSING_CODE = -1  # pandas's code for a missing category
@@ -57,6 +58,27 @@ class Outcome(ABC):
     def shifts_are_logs(self) -> bool:
         """Whether a delta's shift is the logarithm of a ratio, and is shown as that ratio too."""
         return False
+
+    @property
+    def multiplied(self) -> str | None:
+        """What a delta multiplies, such as "hazard", if its shift is a logarithm."""
+        return "rate" if self.shifts_are_logs else None
+
+    def shift_words(self, trial: Trial, delta: Delta) -> str:
+        """Give the units of a delta's shift, for prose.
+
+        Args:
+            trial: The trial.
+            delta: The delta.
+
+        Returns:
+            The words that follow the number, with a space before them. They are empty for the outcome's own units.
+        """
+        if delta.units == "sd":
+            return " within-arm standard deviations of the outcomes observed at the visit"
+        if self.multiplied:
+            return f" on the scale of the log {self.multiplied}"
+        return " on the log scale" if trial.log else ""
 
     def encode(self, trial: Trial) -> np.ndarray:
         """Code the observed outcomes.
@@ -175,18 +197,13 @@ class Continuous(Outcome):
     def move(
         self, delta: Delta, shift: Float[np.ndarray, " cells"], centre: Float[np.ndarray, " cells"], scale: float
     ) -> Float[np.ndarray, "move_size cells"]:
-        """The imputer's z = (value - centre) / scale becomes z + slope * z + intercept."""
-        slope = delta.scale - 1
-        intercept = (shift + slope * centre) / scale
-        return np.stack([np.full(len(shift), slope), intercept])
+        return np.asarray(affine_move(np.full(len(shift), float(delta.scale)), shift, centre, scale))
 
     def combine(self, moves: np.ndarray, centre: np.ndarray, scale: float) -> np.ndarray:
-        """The value is multiplied by every scale, and then every shift is added."""
+        """Multiply the value by every scale, and then add every shift."""
         slopes = moves[:, :, 0]
-        slope = np.prod(1 + slopes, axis=0) - 1
-        # Each intercept holds its own slope times the centre, which the joint slope must replace.
-        intercept = moves[:, :, 1].sum(axis=0) + (slope - slopes.sum(axis=0)) * centre / scale
-        return np.stack([slope, intercept], axis=1)
+        shifts = scale * moves[:, :, 1] - slopes * centre
+        return np.asarray(affine_move(np.prod(1 + slopes, axis=0), shifts.sum(axis=0), centre, scale))
 
 
 @dataclass(frozen=True, eq=False)
@@ -198,7 +215,7 @@ class Categorical(Outcome):
 
     @classmethod
     def of(cls, trial: Trial) -> "Categorical":
-        """The trial's categories or, if its outcome is a number, the values that were observed."""
+        """Return the trial's categories or, if its outcome is a number, the values that were observed."""
         if trial.levels is not None:
             return cls(trial.roles.outcome, trial.levels, numeric=False)
         points = np.unique(trial.y[trial.observed]).tolist()
@@ -219,6 +236,9 @@ class Categorical(Outcome):
     @property
     def shift_scale(self) -> str:
         return "log odds"
+
+    def shift_words(self, trial: Trial, delta: Delta) -> str:
+        return " on the log odds scale" if delta.level is None else f" in the log odds of {delta.level}"
 
     @property
     def scores(self) -> np.ndarray | None:
@@ -255,7 +275,10 @@ class Categorical(Outcome):
         return by_level
 
     def _shifted_level(self, delta: Delta) -> int:
-        """The position of the level whose log odds the delta shifts. Of two levels, the default is the second."""
+        """Return the position of the level whose log odds the delta shifts.
+
+        Of two levels, the default is the second.
+        """
         if delta.level is not None:
             return position("level", delta.level, self.levels)
         if len(self.levels) > 2:
@@ -273,3 +296,31 @@ class LabelledScale(Categorical):
     @property
     def scores(self) -> np.ndarray:
         return np.array(self.points, float)
+
+
+@dataclass(frozen=True, eq=False)
+class Intensity(Outcome):
+    """An outcome that events make. A delta is added to the logarithm of their rate or hazard after leaving.
+
+    The imputer's `move` is then stages by 1 by cells by imputations (or by 1). Its sum over stages is the delta.
+    """
+
+    @property
+    def shifts_are_logs(self) -> bool:
+        return True
+
+    def check_delta_options(self, delta: Delta) -> None:
+        if delta.scale != 1 or delta.units == "sd" or delta.level is not None or delta.lag is not None:
+            raise SpecificationError(
+                f"Here a delta is a shift in {self.shift_scale}, so log(2) doubles it. It takes no scale, units, level "
+                "or lag."
+            )
+
+    @property
+    def move_size(self) -> int:
+        return 1
+
+    def move(
+        self, delta: Delta, shift: Float[np.ndarray, " cells"], centre: Float[np.ndarray, " cells"], scale: float
+    ) -> Float[np.ndarray, "move_size cells"]:
+        return shift[None]

@@ -11,11 +11,15 @@ from jaxtyping import Bool, Float
 
 from .. import names
 from ..core.aliases import Label
+from ..data.trial import Trial
 from ..errors import SpecificationError, check_choice, check_untraced, show, unknown
 from ..kernels.arrays import Array
 from ..kernels.decay import decay
 from ..names import register
 from ..runtime.compiling import is_traced
+from ..text.literature import CARPENTER, WHITE
+from ..text.notes import Citation, Note
+from ..text.phrases import series
 from .traced import as_plain, check_scalar
 
 
@@ -53,8 +57,16 @@ class Subject(NamedTuple):
         return ~self.after * self.own + self.after * mean
 
 
+def _described(title: str, meaning: str, source: Citation | None = None) -> Note:
+    """Make a built-in strategy's description."""
+    cited = "" if source is None else f" ({source})"
+    return Note(prose=title, definitions=[f"Under {title}, {meaning}{cited}."], cites=[source] if source else [])
+
+
 class Strategy(eqx.Module):
     """An assumption about the outcomes after an event. For your own, subclass this and write `mean` with jax.numpy.
+
+    A subclass can set the class variable `description` to a `Note`, whose prose names it in a report.
 
     Args:
         reference: The arm to borrow from. The default is the events table's, or else the trial's.
@@ -66,6 +78,7 @@ class Strategy(eqx.Module):
     covariance: str = eqx.field(default="reference", static=True, kw_only=True)
 
     from_average: ClassVar[bool] = False  # whether a subject's reference is the average subject, put in their own arm
+    description: ClassVar[Note]  # its prose is the strategy's name in a report, and its definitions say what it means
 
     def __check_init__(self) -> None:
         check_choice("covariance", self.covariance, ("reference", "own"))
@@ -114,6 +127,35 @@ class Strategy(eqx.Module):
         """What results call this strategy."""
         return type(self).__name__
 
+    @property
+    def borrows_mean(self) -> bool:
+        """Whether the mean may depend on the reference arm."""
+        return type(self) not in (MAR, LMCF, ALMCF, RTB)
+
+    def describe(self, trial: Trial, reference: str, by_arm: bool) -> Note:
+        """Describe this strategy for the methods section of a report.
+
+        Args:
+            trial: The trial.
+            reference: What the report calls the reference arm.
+            by_arm: Whether the arms have covariances of their own.
+
+        Returns:
+            A note whose prose follows "imputed under", with the strategy's definition.
+        """
+        # A subclass may change the mean, so it does not inherit the description.
+        own = vars(type(self)).get("description", Note(prose=f"the user-defined assumption {self.name}"))
+        details = [f"{reference} as the reference"] if self.borrows_mean else []
+        details += self._parameter_words(trial)
+        if by_arm:
+            whose = "the subject's own arm" if self.covariance == "own" else reference
+            details.append(f"the covariance of {whose}{'' if type(self) is CR else ' after the event'}")
+        prose = f"{own.prose}, with {series(details)}" if details else own.prose
+        return Note(self.name, prose, definitions=own.definitions, cites=own.cites)
+
+    def _parameter_words(self, trial: Trial) -> list[str]:
+        return []
+
 
 @register()
 class MAR(Strategy):
@@ -126,15 +168,9 @@ class MAR(Strategy):
 
     covariance: str = eqx.field(default="own", static=True, kw_only=True)
 
+    description: ClassVar[Note] = Note(prose="MAR")
+
     def mean(self, subject: Subject) -> Array:
-        """Give the own arm's mean.
-
-        Args:
-            subject: What is known of the subject.
-
-        Returns:
-            The mean at every visit.
-        """
         return subject.own
 
 
@@ -147,15 +183,13 @@ class J2R(Strategy):
         covariance: Whose regressions on earlier visits hold after the event: the "reference" or the subject's "own".
     """
 
+    description: ClassVar[Note] = _described(
+        "jump to reference",
+        "a subject's mean is that of their own arm before the event, and the reference arm's from then on",
+        CARPENTER,
+    )
+
     def mean(self, subject: Subject) -> Array:
-        """Give the own arm's mean before the event, and the reference arm's from then on.
-
-        Args:
-            subject: What is known of the subject.
-
-        Returns:
-            The mean at every visit.
-        """
         return subject.switch(subject.reference)
 
 
@@ -168,27 +202,14 @@ class CR(Strategy):
         covariance: Whose covariance holds: the "reference" arm's or the subject's "own".
     """
 
+    description: ClassVar[Note] = _described(
+        "copy reference", "a subject's mean is that of the reference arm both before and after the event", CARPENTER
+    )
+
     def mean(self, subject: Subject) -> Array:
-        """Give the reference arm's mean.
-
-        Args:
-            subject: What is known of the subject.
-
-        Returns:
-            The mean at every visit.
-        """
         return subject.reference
 
     def own_rows(self, event: np.ndarray, visits: int) -> np.ndarray | int:
-        """Count the visits that keep the own arm's regression on the earlier ones.
-
-        Args:
-            event: The position of each subject's first affected visit, which does not matter here.
-            visits: The number of visits.
-
-        Returns:
-            Zero, since the reference is copied before the event too, or all the visits with `covariance="own"`.
-        """
         return visits if self.covariance == "own" else 0
 
 
@@ -201,15 +222,14 @@ class CIR(Strategy):
         covariance: Whose regressions on earlier visits hold after the event: the "reference" or the subject's "own".
     """
 
+    description: ClassVar[Note] = _described(
+        "copy increments in reference",
+        "a subject keeps the benefit reached by the visit before the event, and their mean then changes as the "
+        "reference arm's does",
+        CARPENTER,
+    )
+
     def mean(self, subject: Subject) -> Array:
-        """Give, from the event on, the reference arm's mean plus the benefit at the visit before.
-
-        Args:
-            subject: What is known of the subject.
-
-        Returns:
-            The mean at every visit.
-        """
         return subject.switch(subject.reference + subject.last_own - subject.last_reference)
 
 
@@ -233,15 +253,14 @@ class Causal(Strategy):
         if not is_traced(self.k1) and self.k1 < 0:
             raise SpecificationError(f"k1 is the share of the benefit left after a unit of time, not {show(self.k1)}.")
 
+    description: ClassVar[Note] = _described(
+        "the causal model",
+        "a subject's mean after the event is the reference arm's, plus a share of the benefit reached by the visit "
+        "before it",
+        WHITE,
+    )
+
     def mean(self, subject: Subject) -> Array:
-        """Give, from the event on, the reference arm's mean plus k0 * k1^elapsed times the benefit.
-
-        Args:
-            subject: What is known of the subject.
-
-        Returns:
-            The mean at every visit.
-        """
         remaining: Array
         if is_traced(self.k1):
             remaining = decay(jnp.asarray(self.k1, float), subject.elapsed)
@@ -256,6 +275,13 @@ class Causal(Strategy):
         """What results call this strategy, with its parameters."""
         return "Causal" if is_traced(self) else f"Causal(k0={self.k0:g}, k1={self.k1:g})"
 
+    def _parameter_words(self, trial: Trial) -> list[str]:
+        kept = f"{100 * self.k0:g}% of the benefit kept"
+        if self.k1 != 1 and trial.times is not None:
+            times = series(f"{time:g}" for time in trial.times)
+            kept += f", multiplied by {self.k1:g} for each unit of time since the visit before (visit times {times})"
+        return [kept]
+
 
 @register()
 class LMCF(Strategy):
@@ -268,15 +294,11 @@ class LMCF(Strategy):
 
     covariance: str = eqx.field(default="own", static=True, kw_only=True)
 
+    description: ClassVar[Note] = _described(
+        "last mean carried forward", "a subject's mean stays at its value at the visit before the event", CARPENTER
+    )
+
     def mean(self, subject: Subject) -> Array:
-        """Give, from the event on, the own arm's mean at the visit before.
-
-        Args:
-            subject: What is known of the subject.
-
-        Returns:
-            The mean at every visit.
-        """
         return subject.switch(subject.last_own)
 
 
@@ -293,15 +315,13 @@ class ALMCF(Strategy):
 
     from_average: ClassVar[bool] = True
 
+    description: ClassVar[Note] = _described(
+        "average last mean carried forward",
+        "the arm's mean at the average of the covariates stays at its value at the visit before the event, while the "
+        "effects of the covariates go on changing",
+    )
+
     def mean(self, subject: Subject) -> Array:
-        """Give, from the event on, the average subject's mean at the visit before, plus this one's distance from it.
-
-        Args:
-            subject: What is known of the subject, whose reference is the average subject in their own arm.
-
-        Returns:
-            The mean at every visit.
-        """
         return subject.switch(subject.last_reference + subject.own - subject.reference)
 
 
@@ -316,15 +336,11 @@ class RTB(Strategy):
 
     covariance: str = eqx.field(default="own", static=True, kw_only=True)
 
+    description: ClassVar[Note] = _described(
+        "return to baseline", "a subject's mean from the event on is that of no change from baseline"
+    )
+
     def mean(self, subject: Subject) -> Array:
-        """Give, from the event on, the level of no change from baseline.
-
-        Args:
-            subject: What is known of the subject.
-
-        Returns:
-            The mean at every visit.
-        """
         return subject.switch(subject.baseline)
 
 
@@ -334,15 +350,15 @@ LINEAR = (*BUILT_IN, ALMCF)  # ALMCF is apart because it needs the trial's covar
 
 
 def as_strategy(strategy: object, where: str = "") -> Strategy:
-    """A strategy, from itself or its registered name. `where` tells an error where the name was found."""
+    """Return a strategy, from itself or its registered name. `where` tells an error where the name was found."""
     if isinstance(strategy, Strategy):
         return strategy
     if isinstance(strategy, type) and issubclass(strategy, Strategy):
         raise SpecificationError(f"Give a strategy, not its class: write {strategy.__name__}() with the brackets.")
-    found = names.matches(Strategy, strategy.strip()) if isinstance(strategy, str) else []
-    if not found:
+    kinds = names.matches(Strategy, strategy.strip()) if isinstance(strategy, str) else []
+    if not kinds:
         raise SpecificationError(unknown(f"strategy{where}", strategy, _names_that_suffice()))
-    kind = found[0]
+    kind = kinds[0]
     if needed := _parameters_needed(kind):
         name = str(names.name_of(kind)).lower()
         raise SpecificationError(
@@ -352,7 +368,7 @@ def as_strategy(strategy: object, where: str = "") -> Strategy:
 
 
 def _parameters_needed(kind: type[Strategy]) -> list[str]:
-    """Those that a name alone leaves unsaid."""
+    """Return those that a name alone leaves unsaid."""
     if kind is Causal:  # its defaults make it CIR, which nobody means by "causal"
         return ["k0", "k1"]
     return [

@@ -11,7 +11,10 @@ Given = TypeVar("Given")
 
 
 def as_plain(given: Given) -> Given:
-    """A JAX array that is not traced, or a NumPy array of no axes, as Python's numbers. Anything else is unchanged."""
+    """Return a JAX array that is not traced, or a NumPy array of no axes, as Python's numbers.
+
+    Anything else is unchanged.
+    """
     is_concrete = isinstance(given, jax.Array) and not isinstance(given, jax.core.Tracer)
     if is_concrete or (isinstance(given, np.ndarray) and not given.ndim):
         return cast(Given, np.asarray(given).tolist())

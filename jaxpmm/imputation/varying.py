@@ -73,7 +73,7 @@ def _as_table(values: object) -> pd.DataFrame:
 
 
 def _in_order(table: pd.DataFrame) -> pd.DataFrame:
-    """The table sorted by its column of imputation numbers, if it has one, and without that column."""
+    """Return the table sorted by its column of imputation numbers, if it has one, and without that column."""
     for name in table.columns:
         require_complete(table[name])
         if str(loose(name)).strip("_") == "imputation":
@@ -84,30 +84,30 @@ def _in_order(table: pd.DataFrame) -> pd.DataFrame:
     return table
 
 
-def draw(distribution: Distribution, count: int, width: int, bits: np.ndarray) -> Float[np.ndarray, "count width"]:
-    """`count` draws of `width` deltas from a NumPyro distribution."""
+def draw(distribution: Distribution, count: int, width: int, key_data: np.ndarray) -> Float[np.ndarray, "count width"]:
+    """Make `count` draws of `width` deltas from a NumPyro distribution."""
     shapes = [(width,), ()] if width == 1 else [(width,)]
     if _shape_of(distribution) not in shapes:
         raise SpecificationError(
             f"Give a NumPyro distribution of {width} values, one for each delta. For independent deltas write, say, "
             f"Normal(0, 1).expand([{width}])."
         )
-    where = place(exact=True, single=True)
-    values = np.asarray(fetch(where.run(lambda: distribution.sample(as_key(where.share(bits)), (count,)))))
+    placement = place(exact=True, single=True)
+    values = np.asarray(fetch(placement.run(lambda: distribution.sample(as_key(placement.share(key_data)), (count,)))))
     if not np.isfinite(values).all():
         raise SpecificationError("The deltas' distribution gives values that are not finite. Check its parameters.")
     return values.reshape(count, width).astype(float)
 
 
 def _shape_of(distribution: object) -> tuple[int, ...] | None:
-    """The shape of one draw, or None for what is no distribution."""
+    """Return the shape of one draw, or None for what is no distribution."""
     if not hasattr(distribution, "batch_shape"):
         return None
     return (*distribution.batch_shape, *getattr(distribution, "event_shape", ()))
 
 
 def listed(delta: Item | Sequence[Item] | None) -> list[Item]:
-    """None, one delta or several, as a list."""
+    """Return no delta, one or several as a list."""
     if delta is None:
         return []
     if isinstance(delta, list | tuple):
@@ -116,11 +116,11 @@ def listed(delta: Item | Sequence[Item] | None) -> list[Item]:
 
 
 def as_deltas(deltas: object) -> list[Delta]:
-    """One or more fixed deltas, as a checked list."""
-    found: list[object] = listed(deltas)
-    if not found:
+    """Return one or more fixed deltas, as a checked list."""
+    given: list[object] = listed(deltas)
+    if not given:
         raise SpecificationError("Give at least one Delta.")
-    for delta in found:
+    for delta in given:
         check_type("A delta", delta, Delta, "a Delta, such as Delta(2.0, arm='DRUG')")
         refuse_traced(delta)
-    return cast(list[Delta], found)
+    return cast(list[Delta], given)

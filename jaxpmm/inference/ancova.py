@@ -16,6 +16,7 @@ from ..imputation.imputations import Imputations
 from ..imputation.methods import Method
 from ..imputation.moves import DeltaLike, Moves
 from ..imputation.outcomes import Outcome
+from ..imputation.strategies import CIR, CR, J2R
 from ..models.formula.subgroups import Subgroups, subgroups_of
 from ..models.formula.terms import (
     Adjust,
@@ -25,6 +26,7 @@ from ..models.formula.terms import (
     analysis_formula,
     comparisons_of,
     covariates,
+    describe_comparisons,
 )
 from ..models.model import Model
 from ..models.visits import Combination, VisitLike, timepoints
@@ -33,14 +35,28 @@ from ..results import lsmeans
 from ..results.result import Result
 from ..results.rules import DF_FORMS
 from ..results.terms import Term
+from ..text.literature import CRO, MACKINNON
+from ..text.notes import Note, short_only
 from .base import Analysis
-from .choosing import verb_of
+from .choosing import run_verb, verb_of
 from .congenial import ModelTerm
 from .drawn_baseline import drawn_fits, reads_missing_baseline, stand_in
-from .estimates import Estimates, at_each_visit, is_untouched, rule_for
+from .estimates import COMPLETED, Estimates, at_each_visit, is_untouched, rule_for
 from .interaction import describe_interaction, interaction_columns, interaction_tests
-from .linear import LinearForm, evaluate, linear_form
-from .robust import MODEL, VCOVS, inflation
+from .linear import MODEL, VCOVS, LinearForm, evaluate, inflation, linear_form
+
+
+def _anchoring(imputed: Imputations) -> Note:
+    """Say that the variance is information-anchored, where the theory covers it: J2R, CR or CIR and Rubin's rules."""
+    listing = imputed.decisions
+    is_reference_based = listing.assumed is None and listing.under_strategy[listing.following(J2R, CR, CIR)].any()
+    if not is_reference_based or imputed.draws.method.weighted:
+        return Note()
+    definition = (
+        "With reference-based imputation, the variance from Rubin's rules is approximately information-anchored: the "
+        f"share of information lost to missing data is about the same as under MAR ({CRO})."
+    )
+    return Note(definitions=[definition], cites=[CRO])
 
 
 @register("ancova")
@@ -51,6 +67,7 @@ class Ancova(Analysis):
     terms: ClassVar[Mapping[str, Term]] = lsmeans.TERMS
     linear: ClassVar[bool] = True
     takes_sums: ClassVar[bool] = True
+    rises_with_outcome: ClassVar[bool] = True
 
     adjust: Adjust = None
     change: bool = False
@@ -76,7 +93,10 @@ class Ancova(Analysis):
 
     @classmethod
     def inherited(cls, primary: Mapping[str, object], own: Mapping[str, object]) -> dict[str, object]:
-        """A mixed model's `vcov`, such as "kenward-roger", means nothing here. A `subgroup` goes with its `by`."""
+        """Leave out the options that do not pass.
+
+        A mixed model's `vcov`, such as "kenward-roger", means nothing here. A `subgroup` goes with its `by`.
+        """
         options = super().inherited(primary, own)
         if options.get("vcov") not in VCOVS:
             options.pop("vcov", None)
@@ -119,12 +139,12 @@ class Ancova(Analysis):
         return covariates(trial, self.adjust, self._subgroups(trial))
 
     def _reads_drawn(self, imputed: Imputations) -> bool:
-        """Whether each data set has its own design or response, from its own baselines."""
+        """Say whether each data set has its own design or response, from its own baselines."""
         are_drawn = imputed.drawn_baselines is not None
         return are_drawn and reads_missing_baseline(imputed.trial, self._covariates, self.change)
 
     def _origin(self, trial: Trial) -> np.ndarray:
-        """What is taken off each subject's outcomes."""
+        """Return what is taken off each subject's outcomes."""
         if not self.change:
             return np.zeros(len(trial.subjects))
         if trial.outcome_is == "change":
@@ -140,11 +160,11 @@ class Ancova(Analysis):
         return None if self.by is None else subgroups_of(trial, self.by)
 
     def _regressions(self, adjusted: Covariates) -> list[Regression]:
-        """One for each timepoint."""
+        """Return a regression for each timepoint."""
         points = timepoints(adjusted.trial, self.visit)
         for point in points:
             if adjusted.by_visit and len(point.visits) > 1:
-                name = next(found.name for found in adjusted.matrix.variables if found.varies_by_visit)
+                name = next(covariate.name for covariate in adjusted.matrix.variables if covariate.varies_by_visit)
                 raise SpecificationError(
                     f"Covariate {name!r} changes with the visit, so it has no one value for {show(point.label)}. "
                     "Remove it from adjust=, or analyse the visits one by one."
@@ -158,21 +178,35 @@ class Ancova(Analysis):
             return rows
         return rows.in_subgroups(subgroups.chosen(self.subgroup), len(subgroups.levels))
 
-    def _words(self, imputed: Imputations, adjusted: Covariates) -> str:
+    def _words(self, imputed: Imputations, adjusted: Covariates) -> Note:
         trial = imputed.trial
-        within = "" if self.by is None else " within each subgroup"
+        response = " of the change from baseline" if self.change else ""
+        averaging = lsmeans.AVERAGING[self.weights]
+        means = Note(f"LS means {averaging}", f"{lsmeans.COMPARED}, {averaging.prose}.")
+        if self.by is not None:
+            shown = "each subgroup" if self.subgroup is None else f"the subgroup {self.subgroup}"
+            means = Note(
+                f"{means} within each subgroup", f"{lsmeans.COMPARED} in {shown}, {averaging.prose} within it."
+            )
         clauses = [
-            f"ANCOVA of {self._response(trial)} on {adjusted.words}",
-            f"LS means {lsmeans.AVERAGING[self.weights]}{within}",
-            f"reference {show(trial.reference)}",
+            Note(
+                f"ANCOVA of {self._response(trial)} on {adjusted.words}",
+                f"{COMPLETED} analysed by analysis of covariance (ANCOVA){response}, with terms for "
+                f"{adjusted.matrix.term_words(trial)}.",
+            ),
+            means,
+            describe_comparisons(trial, self.contrasts),
+            _anchoring(imputed),
         ]
         if any(isinstance(item, Combination) for item in as_list(self.visit)):
-            clauses.append("a sum or average over visits is taken within each subject first")
-        if self.vcov != MODEL:
-            used = imputed.draws.weights is None
-            robust = f"robust ({self.vcov.upper()}) variance"
-            clauses.append(robust if used else f"the {robust} is not used, since resampling gives the variance")
-        return adjusted.matrix.described("; ".join(clauses))
+            clauses.append(short_only("a sum or average over visits is taken within each subject first"))
+        robust = f"robust ({self.vcov.upper()}) variance"
+        if self.vcov != MODEL and imputed.draws.weights is not None:
+            clauses.append(short_only(f"the {robust} is not used, since resampling gives the variance"))
+        elif self.vcov != MODEL:
+            prose = f"Standard errors were robust to unequal variances ({self.vcov.upper()}; {MACKINNON})."
+            clauses.append(Note(robust, prose, cites=[MACKINNON]))
+        return adjusted.matrix.described(*clauses)
 
     def linear_form(self, imputed: Imputations) -> LinearForm | None:
         return None if self._reads_drawn(imputed) else self._form(imputed, self._subgroups(imputed.trial))
@@ -210,14 +244,14 @@ class Ancova(Analysis):
                 weights=self.weights,
                 vcov=self.vcov,
             )
-            words = self._words(imputed, self._covariates(trial))
+            words: str = self._words(imputed, self._covariates(trial))
         else:
             form = self._form(imputed, subgroups)
             fits = evaluate(form, imputed, moves)
             df = form.df
             words = form.words
         untouched = [is_untouched(imputed, point.visits) for point in points]
-        found = Estimates(
+        estimates = Estimates(
             title=f"ANCOVA of {self._response(trial)}",
             words=words,
             labels=at_each_visit(rows.term, rows.arm, [point.label for point in points]),
@@ -228,15 +262,18 @@ class Ancova(Analysis):
             within_covariance=fits.between_rows(rows),
         )
         if subgroups is None:
-            return found
+            return estimates
         rules = [rule_for(imputed, df, self.df, own) for own in untouched]
         tests = interaction_tests(rules, fits, subgroups=len(subgroups.levels))
         levels = [subgroups.levels[k] for k in subgroups.chosen(self.subgroup)]
         rows_each = len(rows.term) // len(levels)
         return dataclasses.replace(
-            found,
-            title=f"{found.title}, by {subgroups.column}",
-            labels={**found.labels, "subgroup": [level for level in levels for _ in range(rows_each)] * len(points)},
+            estimates,
+            title=f"{estimates.title}, by {subgroups.column}",
+            labels={
+                **estimates.labels,
+                "subgroup": [level for level in levels for _ in range(rows_each)] * len(points),
+            },
             columns=interaction_columns(tests, rows=len(rows.term)),
             assumptions={"Interaction": describe_interaction(imputed, subgroups, df)},
         )
@@ -261,7 +298,7 @@ def ancova(
     by: Label = None,
     subgroup: Label = None,
 ) -> Result:
-    """LS means and contrasts at each visit, from one ANCOVA over all arms of every completed data set, pooled.
+    """Estimate LS means and contrasts at each visit, from one ANCOVA over all arms of every completed data set, pooled.
 
     Args:
         imputed: The imputations, from `impute`.
@@ -293,18 +330,4 @@ def ancova(
         1    lsmean   Active      -7.0
         2  contrast   Active      -2.0
     """
-    analysis = Ancova(
-        adjust=adjust,
-        visit=visit,
-        change=change,
-        weights=weights,
-        contrasts=contrasts,
-        level=level,
-        alternative=alternative,
-        margin=margin,
-        df=df,
-        vcov=vcov,
-        by=by,
-        subgroup=subgroup,
-    )
-    return analysis.run(imputed, delta)
+    return run_verb(Ancova, **locals())

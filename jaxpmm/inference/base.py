@@ -4,29 +4,29 @@ import dataclasses
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple, TypeVar
 
 import numpy as np
 
 from ..core.aliases import Label
 from ..data.grid import AT_VISITS
 from ..data.trial import Trial
-from ..errors import SpecificationError, check_type, unknown
+from ..data.wording import labels_of
+from ..errors import SpecificationError, check_type, show, unknown
 from ..imputation.estimand import refuse_failures
 from ..imputation.imputations import Imputations
+from ..imputation.listing import Listing
 from ..imputation.methods import Method
 from ..imputation.moves import DeltaLike, Moves, resolve
 from ..imputation.outcomes import Outcome
 from ..models.model import Model
 from ..models.visits import VisitLike, chosen_visits, timepoints
-from ..results.account import Account
 from ..results.hypothesis import Hypothesis
 from ..results.result import Result
-from ..results.terms import Term
+from ..results.terms import OUTCOME, WIN_PROBABILITY, Term
+from ..text.notes import Note
 from .congenial import ModelTerm, warn_of_lacking
-from .correlation import pooled_correlation
-from .estimates import Estimates, is_untouched, notes_of, pooled_table, rule_for
-from .imputed_visit import at_imputed_visit, check_imputed_visit
+from .estimates import Estimates, is_untouched, notes_of, pooled_correlation, pooled_table, rule_for
 from .linear import LinearForm
 
 
@@ -44,6 +44,7 @@ class AnyAnalysis(ABC):
 
     terms: ClassVar[Mapping[str, Term]]
     takes_sums: ClassVar[bool] = False  # whether `visit` can hold an Average or OverVisits
+    rises_with_outcome: ClassVar[bool] = False  # whether a comparison grows as the arm's outcomes do
     trial_kind: ClassVar[str | None] = AT_VISITS  # the `kind` of trial that it analyses, or None for any
 
     visit: VisitLike = None
@@ -84,6 +85,64 @@ class AnyAnalysis(ABC):
     def reported(self) -> Mapping[str, Term]:
         """Those of the `terms` that the result has under these options."""
         return self.terms
+
+    def better(self, trial: Trial, term: Term) -> str | None:
+        """Say which side of a comparison favours the arm over its reference.
+
+        Args:
+            trial: The trial, whose `better` says which outcomes are good.
+            term: The comparison.
+
+        Returns:
+            "lower", "higher", or None if that is not known. The default is the trial's `better` if the class sets
+            `rises_with_outcome`, and else the term's own.
+        """
+        if not self.rises_with_outcome:
+            return term.better
+        if self.takes_sums and any((point.weights < 0).any() for point in timepoints(trial, self.visit)):
+            return None
+        return trial.better
+
+    def terms_in(self, trial: Trial) -> dict[str, Term]:
+        """Describe the terms of this trial's result.
+
+        Args:
+            trial: The trial.
+
+        Returns:
+            Those that are `reported`, with each comparison's direction of benefit.
+        """
+        return {
+            name: term if term.per_arm else dataclasses.replace(term, better=self.better(trial, term))
+            for name, term in self.reported.items()
+        }
+
+    def describe_endpoint(self, trial: Trial) -> Note:
+        """Describe what is analysed, for the report's methods.
+
+        Args:
+            trial: The trial.
+
+        Returns:
+            A note with prose alone. The default describes the trial's outcome.
+        """
+        return trial.describe(labels_of(trial))
+
+    def describe_test(self, trial: Trial) -> Note:
+        """Describe the tests and the confidence limits.
+
+        Args:
+            trial: The trial.
+
+        Returns:
+            The note "Test", whose prose gives the scale of a margin.
+        """
+        scales = {term.scale for term in self.reported.values() if not term.per_arm}
+        if scales == {WIN_PROBABILITY}:
+            return self.hypothesis.describe(" from a win probability of one half")
+        if scales == {OUTCOME}:
+            return self.hypothesis.describe(" on the log scale" if trial.log else "")
+        return self.hypothesis.describe(f" on the {scales.pop()} scale" if len(scales) == 1 else "")
 
     def check_kind(self, trial: Trial) -> None:
         """Refuse a kind of trial that this analysis is not for.
@@ -159,7 +218,8 @@ class Analysis(AnyAnalysis):
     A subclass declares its `terms`, a dict from each value of the result's column `term` to a `Term`, and writes
     `estimates`. It sets `linear = True` if its estimates are linear in the outcomes, which makes CondMean valid. It
     sets `takes_failures = True` if it knows what to do with `trial.failures`, the outcomes of `Composite()`.
-    It sets `reads_every_visit = True` if it uses visits that it does not report, as an MMRM does.
+    It sets `reads_every_visit = True` if it uses visits that it does not report, as an MMRM does. It sets
+    `rises_with_outcome = True` if its comparisons grow with the arm's outcomes, so that the trial's `better` is theirs.
 
     Args:
         visit: The visit or visits to analyse. The default is all.
@@ -250,7 +310,7 @@ class Analysis(AnyAnalysis):
         """
 
     def linear_form(self, imputed: Imputations) -> LinearForm | None:
-        """The analysis as least squares, where it is that. A surface of it is then exact and differentiable.
+        """Return the analysis as least squares, where it is that. A surface of it is then exact and differentiable.
 
         Args:
             imputed: The imputations.
@@ -261,7 +321,7 @@ class Analysis(AnyAnalysis):
         return None
 
     def data_sets(self, imputed: Imputations, moves: Moves) -> Iterator[DataSet]:
-        """The completed data sets one at a time, for an analysis that is written in NumPy.
+        """Return the completed data sets one at a time, for an analysis that is written in NumPy.
 
         Args:
             imputed: The imputations.
@@ -294,17 +354,17 @@ class Analysis(AnyAnalysis):
         moves = resolve(imputed, delta)
         return chosen._pooled(chosen.estimates(imputed, moves), imputed, moves)
 
-    def _pooled(self, found: Estimates, imputed: Imputations, moves: Moves) -> Result:
-        table = pooled_table(found, imputed, self.hypothesis, self.null(found.labels["term"]), self.df_form)
-        rule = rule_for(imputed, np.min(found.complete_df), self.df_form, is_untouched(imputed))
-        notes = notes_of(imputed, moves, found.words, rule, self.hypothesis)
+    def _pooled(self, estimates: Estimates, imputed: Imputations, moves: Moves) -> Result:
+        table = pooled_table(estimates, imputed, self.hypothesis, self.null(estimates.labels["term"]), self.df_form)
+        rule = rule_for(imputed, np.min(estimates.complete_df), self.df_form, is_untouched(imputed))
+        notes = notes_of(imputed, moves, estimates.words, rule, self.describe_test(imputed.trial))
         return Result(
-            title=found.title,
+            title=estimates.title,
             table=table,
-            notes={**imputed.assumptions, **found.assumptions, **notes},
+            notes={**imputed.assumptions, **estimates.assumptions, **notes},
             delta_values=moves.values,
-            terms=self.reported,
-            correlation=pooled_correlation(found, imputed.trial, rule, self.terms),
+            terms=self.terms_in(imputed.trial),
+            correlation=pooled_correlation(estimates, imputed.trial, rule, self.terms),
         )
 
 
@@ -327,14 +387,14 @@ class DirectAnalysis(AnyAnalysis):
         """
         self.visits(trial)
 
-    def account(self, trial: Trial) -> Account | None:
+    def account(self, trial: Trial) -> Listing | None:
         """Say which outcomes are set aside or filled in, for the report's table of them.
 
         Args:
             trial: The trial.
 
         Returns:
-            The account. The default is None, which leaves this analysis out of that table.
+            The listing. The default is None, which leaves this analysis out of that table.
         """
         return None
 
@@ -348,3 +408,32 @@ class DirectAnalysis(AnyAnalysis):
         Returns:
             The result.
         """
+
+
+AnalysisT = TypeVar("AnalysisT", bound=Analysis)
+
+
+def at_imputed_visit(analysis: AnalysisT, trial: Trial, method: Method) -> AnalysisT:
+    """Give an analysis that names no visit the one that is imputed, if there is only one."""
+    only = method.only_visit(trial)
+    if only is None or analysis.visit is not None:
+        return analysis
+    return dataclasses.replace(analysis, visit=trial.visits[only])
+
+
+def check_imputed_visit(analysis: Analysis, trial: Trial, method: Method) -> None:
+    """Refuse an analysis that would read a visit which the method does not impute."""
+    only = method.only_visit(trial)
+    if only is None:
+        return
+    name = type(method).__name__
+    label = show(trial.visits[only])
+    if analysis.reads_every_visit:
+        raise SpecificationError(
+            f"{name} imputes visit {label} alone, and this analysis needs every visit. Use one such as ancova."
+        )
+    if analysis.visits(trial) != [only]:
+        raise SpecificationError(
+            f"{name} imputes visit {label} alone, so give the analysis visit={label}. For another visit, fit again "
+            f"with {name}(visit=...)."
+        )

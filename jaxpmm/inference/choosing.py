@@ -24,7 +24,7 @@ _behind: dict[object, type[Analysis]] = {}
 
 
 def verb_of(kind: type[Analysis]) -> Callable[[Verb], Verb]:
-    """Marks a function as the thin wrapper of an analysis, so that `analysis=function` means that class."""
+    """Mark a function as the thin wrapper of an analysis, so that `analysis=function` means that class."""
 
     def mark(function: Verb) -> Verb:
         _behind[function] = kind
@@ -45,7 +45,7 @@ class OwnFunction(Analysis):
     options: Mapping[str, object] = field(default_factory=dict)
 
     def check_method(self, method: Method) -> None:
-        """Only the function knows what it is valid for."""
+        """Allow any method, since only the function knows what it is valid for."""
 
     def estimates(self, imputed: Imputations, moves: Moves) -> NoReturn:
         raise SpecificationError("A function gives a pooled result, and no estimates by data set. Subclass Analysis.")
@@ -55,14 +55,14 @@ class OwnFunction(Analysis):
 
 
 def named(name: object, imputing: bool) -> type[AnyAnalysis]:
-    """The analysis of this name. "mmrm" names one of the observed data and one of imputations: `imputing` chooses."""
+    """Find an analysis by name. Where a name, such as "mmrm", has two, `imputing` chooses between them."""
     preferred = Analysis if imputing else DirectAnalysis
     kinds = [kind for kind in names.matches(AnyAnalysis, name) if issubclass(kind, preferred)]
     return kinds[0] if kinds else names.find(AnyAnalysis, name, "analysis")
 
 
 def sharing_model(analysis: Analysis, model: Model | str | None) -> Analysis:
-    """An analysis that can take the imputation model for its own does so, unless it was given one."""
+    """Give the imputation model to an analysis that can use it, unless the analysis has a model already."""
     options = {name: getattr(analysis, name) for name in analysis.option_names()}
     if "analysis_model" not in options or options.get("model", "") is not None:
         return analysis
@@ -86,6 +86,16 @@ def make(kind: type[A], options: Mapping[str, object]) -> A:
     return constructor(**options)
 
 
+def options_besides(arguments: Mapping[str, object], *others: str) -> dict[str, object]:
+    """Take an analysis's options from the arguments of its verb, which are `locals()` at the verb's start."""
+    return {name: value for name, value in arguments.items() if name not in others}
+
+
+def run_verb(kind: type[Analysis], imputed: Imputations, delta: DeltaLike, **options: object) -> Result:
+    """Run the analysis behind a verb. Every other argument of the verb must be one of its options."""
+    return make(kind, options).run(imputed, delta)
+
+
 def _own_function(function: Callable[..., Result], options: Mapping[str, object]) -> OwnFunction:
     parameters = list(inspect.signature(function).parameters.values())[1:]
     if not any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters):
@@ -95,7 +105,10 @@ def _own_function(function: Callable[..., Result], options: Mapping[str, object]
 
 
 def as_analysis(given: AnalysisLike, **options: object) -> Analysis:
-    """`adjust` and `visit` count only where they are not None, since every verb passes them on."""
+    """Make the analysis that `analysis=` means.
+
+    `adjust` and `visit` count only where they are not None, since every verb passes them on.
+    """
     options = {name: value for name, value in options.items() if value is not None or name not in ("adjust", "visit")}
     if isinstance(given, str):
         return make(names.find(Analysis, given, "analysis"), options)

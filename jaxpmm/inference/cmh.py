@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
+from scipy.special import ndtri
 
 from ..core.aliases import Labels, Notes
 from ..core.keywords import guarded
@@ -21,23 +22,29 @@ from ..imputation.outcomes import Categorical, Outcome
 from ..kernels import cmh as kernel
 from ..kernels.arrays import Array
 from ..kernels.conditional import spread_cells
+from ..models.formula.terms import describe_comparisons
 from ..names import register
+from ..results.columns import pooled_columns
+from ..results.hypothesis import Hypothesis
 from ..results.result import Result
+from ..results.rules import Pooling
 from ..results.terms import LOG_ODDS_RATIO, RISK, RISK_DIFFERENCE, Term, common
 from ..runtime.compiling import compiled
 from ..runtime.padding import bucket, pad
-from .choosing import verb_of
-from .estimates import Estimates, rule_for
-from .response import Coding, Response, Threshold, event_codes, event_response, levels_of
-from .stratified import ByArm, Stratified, strata_of, without_variance
-from .wilson_hilferty import pooled_chi_square
+from ..text.literature import MANTEL
+from ..text.notes import Note, combined, short_only
+from ..text.phrases import series
+from .choosing import run_verb, verb_of
+from .estimates import COMPLETED, Estimates, rule_for
+from .response import Coding, Response, Threshold, better_event, describe_event, event_codes, event_response, levels_of
+from .stratified import ByArm, Stratified, strata_of, stratified_by, without_variance
 
 CMH_TEST = "cmh test"
 TEST_NOTE = "CMH test"
 HALF_A_RESPONDER = 0.5
 
 
-class Shared(NamedTuple):
+class CmhInputs(NamedTuple):
     y: Float[Array, "visits N"]  # the observed responses, and zero elsewhere
     cell: Int[Array, "visits N"]
     present: Float[Array, " N"]  # 1, or 0 for padding
@@ -51,8 +58,8 @@ Pair = tuple[jax.Array, jax.Array]  # estimates and their variances
 
 
 @compiled
-def cmh_chunk(shared: Shared, values: jax.Array, weights: jax.Array | None) -> dict[str, Pair]:
-    """Each term, by imputation, visit and arm."""
+def cmh_chunk(shared: CmhInputs, values: jax.Array, weights: jax.Array | None) -> dict[str, Pair]:
+    """Return each term, by imputation, visit and arm."""
 
     def count(each: Array) -> jax.Array:
         return jnp.asarray(shared.empty).at[shared.arm, shared.stratum].add(each)
@@ -75,6 +82,36 @@ def cmh_chunk(shared: Shared, values: jax.Array, weights: jax.Array | None) -> d
     return jax.vmap(at_each_visit, (None, None, 0, 0))(shared.y, shared.cell, shared.coding.of(values), weights)
 
 
+# Those of the cube root of a chi-square of one degree of freedom, by Wilson and Hilferty (1931).
+MEAN = 7 / 9
+VARIANCE = 2 / 9
+LEAST_P = 1e-300  # a smaller one has no normal deviate in floating point
+
+
+def pooled_chi_square(
+    roots: Float[np.ndarray, "data_sets tests"], rule: Pooling, hypothesis: Hypothesis
+) -> dict[str, np.ndarray]:
+    """Pool each data set's signed root of its chi-square into a result's columns (Ratitch, Lipkovich and O'Kelly 2013).
+
+    z = (chi-square^(1/3) - 7/9) / sqrt(2/9) has variance 1 and is pooled by Rubin's rules. Its upper tail is the
+    two-sided p. That z has no direction, so the estimate is the normal deviate that has the same p, with the sign of
+    the mean root. One-sided tests and tipping points then read it as they read any other row.
+    """
+    z = (np.cbrt(roots**2) - MEAN) / np.sqrt(VARIANCE)
+    null = np.zeros(roots.shape[1])
+    pooled = pooled_columns(rule, z, np.ones_like(z), Hypothesis(alternative="greater"), null)
+    size = -ndtri(np.maximum(pooled["p"], LEAST_P) / 2)
+    deviate = np.where(roots.mean(0) < 0, -size, size)
+    density = np.exp(-(size**2) / 2) / np.sqrt(2 * np.pi)
+    return {
+        **pooled,
+        **hypothesis.test(deviate, np.ones_like(size), np.full_like(size, np.inf), null),
+        "mc_estimate": pooled["mc_p"] / (2 * density),
+        "mc_se": null,
+        "mc_p": pooled["mc_p"] * hypothesis.sides / 2,
+    }
+
+
 @register("cmh")
 @dataclass(frozen=True, kw_only=True)
 class Cmh(Stratified):
@@ -93,7 +130,7 @@ class Cmh(Stratified):
 
     @classmethod
     def inherited(cls, primary: Mapping[str, object], own: Mapping[str, object]) -> dict[str, object]:
-        """A section that defines a responder in one way does not take the other."""
+        """Inherit the options, except a definition of a responder where the section has the other kind."""
         options = super().inherited(primary, own)
         if "event" in own:
             return {name: value for name, value in options.items() if name not in ("at_most", "at_least", "of")}
@@ -102,13 +139,28 @@ class Cmh(Stratified):
         return options
 
     def _threshold(self, outcome: Outcome) -> Threshold | None:
-        """None if the response is a level of a categorical outcome."""
+        """Return the responder's threshold, or None if the response is a level of a categorical outcome."""
         has_threshold = self.at_most is not None or self.at_least is not None or self.of != "outcome"
         if has_threshold and self.event is not None:
             raise SpecificationError("Define a responder by a threshold or by event=, and not by both.")
         if not has_threshold and (self.event is not None or isinstance(outcome, Categorical)):
             return None
         return Threshold(at_most=self.at_most, at_least=self.at_least, of=self.of)
+
+    @property
+    def _own_threshold(self) -> Threshold | None:
+        """The threshold that defines a responder, if the options give one."""
+        if self.at_most is None and self.at_least is None:
+            return None
+        return Threshold(at_most=self.at_most, at_least=self.at_least, of=self.of)
+
+    def better(self, trial: Trial, term: Term) -> str | None:
+        threshold = self._own_threshold
+        return better_event(trial, self.event) if threshold is None else threshold.better(trial)
+
+    def describe_endpoint(self, trial: Trial) -> Note:
+        threshold = self._own_threshold
+        return describe_event(trial, self.event) if threshold is None else threshold.describe(trial)
 
     def check(self, trial: Trial, outcome: Outcome) -> None:
         threshold = self._threshold(outcome)
@@ -121,7 +173,10 @@ class Cmh(Stratified):
         super().check(trial, outcome)
 
     def check_method(self, method: Method) -> None:
-        """Under CondMean a missing response is its conditional probability, so every method serves the estimates."""
+        """Refuse the test alone under a method that resamples.
+
+        Under CondMean a missing response is its conditional probability, so every method serves the estimates.
+        """
         if method.weighted and self.effect is not None and CMH_TEST in self.effects:
             raise SpecificationError(
                 "The CMH test is pooled by Rubin's rules, and this method resamples. Use Bayes, or test the "
@@ -140,7 +195,7 @@ class Cmh(Stratified):
         strata = strata_of(trial, self.strata)
         size = bucket(len(trial.subjects))
         _, cell_numbers = response.imputed.grid()
-        shared = Shared(
+        shared = CmhInputs(
             y=pad(np.where(trial.observed, response.observed, 0.0)[:, visits], size).T,
             cell=pad(cell_numbers[:, visits], size).T,
             present=pad(np.ones(len(trial.subjects)), size),
@@ -149,43 +204,59 @@ class Cmh(Stratified):
             empty=np.zeros((len(trial.arms), bucket(len(strata.names)))),
             coding=response.coding,
         )
-        floats = len(visits) * (3 * size + 8 * shared.empty.size)
-        found = response.imputed.map(cmh_chunk, shared, moves, floats)
-        return {name: ByArm(*map(np.asarray, pair)) for name, pair in found.items()}
+        workspace = len(visits) * (3 * size + 8 * shared.empty.size)
+        by_term = response.imputed.map(cmh_chunk, shared, moves, workspace)
+        return {name: ByArm(*map(np.asarray, pair)) for name, pair in by_term.items()}
 
     def estimates(self, imputed: Imputations, moves: Moves) -> Estimates:
-        """The test's estimate in a data set is the signed root of its chi-square."""
-        trial = imputed.trial
+        """Analyse every data set. The test's estimate in a data set is the signed root of its chi-square."""
         response = self._response(imputed)
-        found = self._by_term(response, moves)
+        by_term = self._by_term(response, moves)
         if imputed.draws.method.weighted:
-            del found[CMH_TEST]
-        self._check_found(imputed, found)
-        found[RISK] = self._risks(imputed, found[RISK])
-        words = (
-            f"Cochran-Mantel-Haenszel analysis of {response.words}; {self.strata_words(trial)}; reference "
-            f"{show(trial.reference)}; risks are each arm's proportion"
-        )
-        if not imputed.draws.method.weighted:
-            words += "; variances are Sato's and Robins, Breslow and Greenland's"
+            del by_term[CMH_TEST]
+        self._check_terms(imputed, by_term)
+        by_term[RISK] = self._risks(imputed, by_term[RISK])
         title = f"Cochran-Mantel-Haenszel analysis of {response.words}"
-        return self.gathered(response.imputed, found, title=title, words=words)
+        return self.gathered(response.imputed, by_term, title=title, words=self._words(imputed, title))
 
-    def _check_found(self, imputed: Imputations, found: Mapping[str, ByArm]) -> None:
+    def _words(self, imputed: Imputations, title: str) -> Note:
+        trial = imputed.trial
+        has_own_variance = not imputed.draws.method.weighted
+        effects = {RISK_DIFFERENCE: "the common risk difference", LOG_ODDS_RATIO: "the common odds ratio"}
+        if has_own_variance:
+            effects[RISK_DIFFERENCE] += " (with Sato's variance)"
+            effects[LOG_ODDS_RATIO] += " (with the Robins-Breslow-Greenland variance)"
+            effects[CMH_TEST] = "the Cochran-Mantel-Haenszel test"
+        prose = (
+            f"{COMPLETED} analysed by the Mantel-Haenszel method ({MANTEL}){stratified_by(trial, self.strata)}. The "
+            f"arms were compared by {series(effects[name] for name in self.effects if name in effects)}."
+        )
+        return combined(
+            Note(title, prose, cites=[MANTEL]),
+            self.describe_strata(trial),
+            describe_comparisons(trial),
+            short_only("risks are each arm's proportion"),
+            short_only("variances are Sato's and Robins, Breslow and Greenland's" if has_own_variance else ""),
+        )
+
+    def _check_terms(self, imputed: Imputations, by_term: Mapping[str, ByArm]) -> None:
         trial = imputed.trial
         all_alike = "in each stratum everyone has the same response"
-        difference = found[RISK_DIFFERENCE]
+        difference = by_term[RISK_DIFFERENCE]
         no_pair = "is undefined: no stratum of the resample has both arms"
         self.refuse(trial, RISK_DIFFERENCE, ~np.isfinite(difference.estimates), no_pair)
         no_variance = "has no variance: everyone in an arm has the same response. Check how a responder is defined"
         self.refuse(trial, RISK_DIFFERENCE, without_variance(imputed, difference), no_variance)
         infinite = "is not finite, as when an arm has no responder or only responders"
-        self.refuse(trial, LOG_ODDS_RATIO, ~np.isfinite(found[LOG_ODDS_RATIO].estimates), infinite)
-        if CMH_TEST in found:
-            self.refuse(trial, CMH_TEST, ~np.isfinite(found[CMH_TEST].estimates), f"is undefined: {all_alike}")
+        self.refuse(trial, LOG_ODDS_RATIO, ~np.isfinite(by_term[LOG_ODDS_RATIO].estimates), infinite)
+        if CMH_TEST in by_term:
+            self.refuse(trial, CMH_TEST, ~np.isfinite(by_term[CMH_TEST].estimates), f"is undefined: {all_alike}")
 
     def _risks(self, imputed: Imputations, risks: ByArm) -> ByArm:
-        """A risk that is 0 or 1 in every data set takes the variance that it would have with half a responder."""
+        """Give every risk a variance.
+
+        A risk that is 0 or 1 in every data set takes the variance that it would have with half a responder.
+        """
         trial = imputed.trial
         certain = without_variance(imputed, risks)
         if certain.any() and imputed.draws.method.weighted:
@@ -198,12 +269,14 @@ class Cmh(Stratified):
         least = HALF_A_RESPONDER / sizes
         return risks._replace(variances=np.where(certain, least * (1 - least) / sizes, risks.variances))
 
-    def _pooled(self, found: Estimates, imputed: Imputations, moves: Moves) -> Result:
-        result = super()._pooled(found, imputed, moves)
+    def _pooled(self, estimates: Estimates, imputed: Imputations, moves: Moves) -> Result:
+        result = super()._pooled(estimates, imputed, moves)
         if CMH_TEST not in self.effects:
             return result
         if imputed.draws.method.weighted:
-            note = {TEST_NOTE: "left out, since it is pooled by Rubin's rules and this method resamples"}
+            note: Notes = {
+                TEST_NOTE: short_only("left out, since it is pooled by Rubin's rules and this method resamples")
+            }
             return dataclasses.replace(result, notes=_after_test(result.notes, note))
 
         trial = imputed.trial
@@ -218,14 +291,14 @@ class Cmh(Stratified):
         rows = tests[is_imputed]
         if len(rows):
             rule = rule_for(imputed, np.inf, self.df_form, untouched=False)
-            for name, column in pooled_chi_square(found.estimates[:, rows], rule, self.hypothesis).items():
+            for name, column in pooled_chi_square(estimates.estimates[:, rows], rule, self.hypothesis).items():
                 table.loc[rows, name] = column
-        note = _test_note(found, rows, any_exact=len(rows) < len(tests))
+        note = _test_note(estimates, rows, any_exact=len(rows) < len(tests))
         return dataclasses.replace(result, table=table, notes=_after_test(result.notes, note))
 
 
-def _test_note(found: Estimates, rows: np.ndarray, any_exact: bool) -> Notes:
-    """`rows` are those that were pooled by Wilson and Hilferty's transformation."""
+def _test_note(estimates: Estimates, rows: np.ndarray, any_exact: bool) -> Notes:
+    """Describe the test. `rows` are those that were pooled by Wilson and Hilferty's transformation."""
     parts = ["the chi-square has no continuity correction, and the estimate is the signed normal deviate of its p"]
     if len(rows):
         parts.append("it is pooled after the Wilson-Hilferty transformation")
@@ -233,21 +306,22 @@ def _test_note(found: Estimates, rows: np.ndarray, any_exact: bool) -> Notes:
         parts.append("where nothing was imputed, p is the chi-square's own")
     split = []
     for row in rows:
-        higher = np.sum(found.estimates[:, row] > 0)
-        lower = np.sum(found.estimates[:, row] < 0)
+        higher = np.sum(estimates.estimates[:, row] > 0)
+        lower = np.sum(estimates.estimates[:, row] < 0)
         if higher and lower:
-            where = f"{found.labels['arm'][row]} at visit {found.labels['visit'][row]}"
+            where = f"{estimates.labels['arm'][row]} at visit {estimates.labels['visit'][row]}"
             split.append(f"{where} ({higher:,} higher, {lower:,} lower)")
     if split:
         parts.append(
             f"the imputations disagree on the direction for {', '.join(split)}, and a chi-square counts both "
             "directions as evidence, so rely there on the risk difference"
         )
-    return {TEST_NOTE: "; ".join(parts)}
+    words = "; ".join(parts)
+    return {TEST_NOTE: Note(words, f"In the Cochran-Mantel-Haenszel test, {words}.")}
 
 
 def _after_test(notes: Notes, added: Notes) -> Notes:
-    """The notes, with more after the heading "Test"."""
+    """Return the notes, with more after the heading "Test"."""
     items = list(notes.items())
     place = list(notes).index("Test") + 1
     return dict([*items[:place], *added.items(), *items[place:]])
@@ -270,7 +344,7 @@ def cmh(
     alternative: str = "two-sided",
     margin: float = 0.0,
 ) -> Result:
-    """The Cochran-Mantel-Haenszel analysis of being a responder, for each arm against the reference, pooled.
+    """Return the Cochran-Mantel-Haenszel analysis of being a responder, for each arm against the reference, pooled.
 
     Args:
         imputed: The imputations, from `impute`.
@@ -295,16 +369,4 @@ def cmh(
         >>> print(f"{result.contrast(term='risk difference').estimate:.1f}")
         0.1
     """
-    analysis = Cmh(
-        strata=strata,
-        at_most=at_most,
-        at_least=at_least,
-        of=of,
-        event=event,
-        visit=visit,
-        effect=effect,
-        level=level,
-        alternative=alternative,
-        margin=margin,
-    )
-    return analysis.run(imputed, delta)
+    return run_verb(Cmh, **locals())

@@ -15,8 +15,8 @@ from ..core.aliases import Label
 from ..data.followup import FollowUp
 from ..data.trial import Trial
 from ..errors import PmmError, quiet, warn
-from ..imputation.assignment import StrategyLike
 from ..imputation.draws import MethodTraits
+from ..imputation.handlings import StrategyLike
 from ..imputation.methods import Method
 from ..models.formula.parsing import Factor
 from ..models.formula.variables import column_for, variable
@@ -28,7 +28,7 @@ FEW = 5  # a level with fewer outcomes at some visit gets one coefficient for al
 
 
 def _names(tree: object) -> Iterator[str]:
-    """The columns in a factor's expression."""
+    """Return the columns in a factor's expression."""
     if isinstance(tree, str):
         yield tree
     elif isinstance(tree, tuple):
@@ -41,14 +41,14 @@ def _columns(trial: Trial, term: ModelTerm) -> frozenset[Label]:
 
 
 def without_visit(trial: Trial, terms: Sequence[ModelTerm]) -> list[ModelTerm]:
-    """The terms of a model over all visits, as an analysis of one visit has them."""
+    """Return the terms of a model over all visits, as an analysis of one visit has them."""
     only_visit = {trial.roles.visit}
     reduced = [tuple(factor for factor in term if _columns(trial, (factor,)) != only_visit) for term in terms]
     return list(dict.fromkeys(reduced))
 
 
 def lacking(trial: Trial, model: Model, method: MethodTraits, wanted: Sequence[ModelTerm]) -> list[ModelTerm]:
-    """Those of the analysis's terms whose columns no one term of the imputation model has."""
+    """Return those of the analysis's terms whose columns no one term of the imputation model has."""
     present = [_columns(trial, term) for term in method.formula(trial, model).terms]
     always = {trial.roles.baseline} if model.joint_baseline else set()
     covariates = [term for term in wanted if _columns(trial, term) - {trial.roles.arm, *always}]
@@ -60,7 +60,7 @@ def _quoted(name: Label) -> str:
 
 
 def _text(term: ModelTerm) -> str:
-    """As a formula has it. An expression's name is its own text."""
+    """Write a term as a formula has it. An expression's name is its own text."""
     is_column = [isinstance(factor.tree, str) and factor.name == factor.tree for factor in term]
     return ":".join(_quoted(factor.name) if plain else factor.name for factor, plain in zip(term, is_column))
 
@@ -75,9 +75,11 @@ def warn_of_lacking(trial: Trial, model: Model, method: MethodTraits, wanted: Se
 
 
 def _has_few(trial: Trial, term: ModelTerm) -> bool:
-    """Whether some cell of the term's categorical factors has few outcomes at some visit."""
+    """Say whether some cell of the term's categorical factors has few outcomes at some visit."""
     variables = [variable(trial, factor, joint_baseline=False) for factor in term]
-    codes = [np.broadcast_to(found.values, trial.y.shape) for found in variables if found.levels is not None]
+    codes = [
+        np.broadcast_to(covariate.values, trial.y.shape) for covariate in variables if covariate.levels is not None
+    ]
     if not codes:
         return False
     _, cell = np.unique(np.nan_to_num(np.stack(codes, -1), nan=-1).reshape(-1, len(codes)), axis=0, return_inverse=True)
@@ -89,7 +91,7 @@ def _has_few(trial: Trial, term: ModelTerm) -> bool:
 def with_covariates(
     trial: Trial, model: Model, method: Method, strategy: StrategyLike, wanted: Sequence[ModelTerm]
 ) -> Model:
-    """A model whose mean the user left to its default, with the analysis's terms added to that.
+    """Return a model whose mean the user left to its default, with the analysis's terms added to that.
 
     Each is crossed with the visit, as an analysis at each visit has it, if the data can bear that. If they cannot bear
     the terms at all, the model is returned as it was, and the analysis warns.

@@ -1,6 +1,5 @@
 """The user's own function of every completed data set, pooled."""
 
-import dataclasses
 import functools
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
@@ -21,28 +20,30 @@ from ..imputation.methods import Method
 from ..imputation.moves import DeltaLike, Moves
 from ..kernels.arrays import Array
 from ..kernels.conditional import spread_cells
+from ..results.result import extended
 from ..results.rules import DF_FORMS
 from ..results.terms import Term
 from ..runtime.compiling import compiled
 from ..runtime.placement import settings
 from .base import Analysis
-from .choosing import verb_of
+from .choosing import run_verb, verb_of
 from .estimates import Estimates, is_untouched
 from .gathering import check_complete_df, gather
-from .pool import Pooled
+from .pool import Levels, Pooled, factor_levels
 
 COPIES = 16  # of the outcomes that a user's function is guessed to hold at once
 
 
-class Found(NamedTuple):
+class CustomOutputs(NamedTuple):
     """By data set."""
 
     estimates: Sequence[ArrayLike] | Array
     errors: Sequence[ArrayLike] | Array  # standard errors, or covariance matrices
     complete_df: float
+    data: pd.DataFrame | None = None  # one data set, as the function's model had it
 
 
-class Shared(NamedTuple):
+class CustomInputs(NamedTuple):
     function: Callable[..., object]
     y: Array  # with each imputed cell at its centre
     cell: Array
@@ -50,14 +51,14 @@ class Shared(NamedTuple):
     scores: Array | None
 
 
-def _pair(found: object) -> tuple[ArrayLike, ArrayLike]:
-    if not isinstance(found, tuple | list) or len(found) != 2:
+def _pair(returned: object) -> tuple[ArrayLike, ArrayLike]:
+    if not isinstance(returned, tuple | list) or len(returned) != 2:
         raise SpecificationError("The function must return a pair: the estimates, and their errors or covariance.")
-    return found[0], found[1]
+    return returned[0], returned[1]
 
 
 @compiled
-def custom_chunk(shared: Shared, values: jax.Array, weights: jax.Array | None) -> tuple[jax.Array, jax.Array]:
+def custom_chunk(shared: CustomInputs, values: jax.Array, weights: jax.Array | None) -> tuple[jax.Array, jax.Array]:
     def one(cells: jax.Array, weight: jax.Array | None) -> tuple[jax.Array, jax.Array]:
         outcomes = shared.y + shared.scale * spread_cells(cells, shared.cell)
         if shared.scores is not None:
@@ -72,6 +73,7 @@ def custom_chunk(shared: Shared, values: jax.Array, weights: jax.Array | None) -
 @dataclass(frozen=True, eq=False, kw_only=True)
 class JointEstimates(Estimates):
     covariances: np.ndarray | None
+    levels: Levels
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -110,12 +112,12 @@ class Custom(Analysis):
                 "or else use BMLMI."
             )
 
-    def _on_arrays(self, imputed: Imputations, moves: Moves) -> Found:
+    def _on_arrays(self, imputed: Imputations, moves: Moves) -> CustomOutputs:
         y, cell = imputed.grid()
         visits = self.visits(imputed.trial)
         is_one_visit = self.visit is not None and not pd.api.types.is_list_like(self.visit)
         columns = visits[0] if is_one_visit else visits
-        shared = Shared(
+        shared = CustomInputs(
             # A new wrapper is traced anew, so a function whose globals have changed never runs stale code.
             function=functools.partial(self.function),
             y=y[:, columns],
@@ -125,9 +127,9 @@ class Custom(Analysis):
         )
         with settings(threads=1):  # see kernels/lapack.py
             estimates, errors = imputed.map(custom_chunk, shared, moves, COPIES * y.size)
-        return Found(estimates=estimates, errors=errors, complete_df=np.inf)
+        return CustomOutputs(estimates=estimates, errors=errors, complete_df=np.inf)
 
-    def _on_frames(self, imputed: Imputations, moves: Moves) -> Found:
+    def _on_frames(self, imputed: Imputations, moves: Moves) -> CustomOutputs:
         trial = imputed.trial
         template = long_frame(trial)
         wanted = [trial.visits[j] for j in self.visits(trial)]
@@ -139,22 +141,24 @@ class Custom(Analysis):
             # A formula takes the first category as its reference, and would otherwise sort the labels.
             frame[trial.roles.arm] = pd.Categorical(frame[trial.roles.arm].astype(object), trial.arms, ordered=True)
             frame[trial.roles.visit] = pd.Categorical(frame[trial.roles.visit].astype(object), wanted, ordered=True)
-            found = self.function(frame)
-            if hasattr(found, "cov_params") and hasattr(found, "params"):  # a fitted statsmodels model
-                if getattr(found, "use_t", False):
-                    complete_df = min(complete_df, getattr(found, "df_resid", np.inf))
-                found = (found.params, found.cov_params())
-            pairs.append(_pair(found))
+            returned = self.function(frame)
+            if hasattr(returned, "cov_params") and hasattr(returned, "params"):  # a fitted statsmodels model
+                if getattr(returned, "use_t", False):
+                    complete_df = min(complete_df, getattr(returned, "df_resid", np.inf))
+                fitted = getattr(getattr(getattr(returned, "model", None), "data", None), "frame", None)
+                frame = fitted if isinstance(fitted, pd.DataFrame) else frame
+                returned = (returned.params, returned.cov_params())
+            pairs.append(_pair(returned))
         estimates, errors = zip(*pairs)
-        return Found(estimates=estimates, errors=errors, complete_df=complete_df)
+        return CustomOutputs(estimates=estimates, errors=errors, complete_df=complete_df, data=frame)
 
     def estimates(self, imputed: Imputations, moves: Moves) -> JointEstimates:
-        found = self._on_arrays(imputed, moves) if self.vmap else self._on_frames(imputed, moves)
-        if np.ndim(found.errors[0]) == 2:
-            given = gather(found.estimates, se=None, covariances=found.errors, names=self.names)
+        outputs = self._on_arrays(imputed, moves) if self.vmap else self._on_frames(imputed, moves)
+        if np.ndim(outputs.errors[0]) == 2:
+            given = gather(outputs.estimates, se=None, covariances=outputs.errors, names=self.names)
         else:
-            given = gather(found.estimates, se=found.errors, covariances=None, names=self.names)
-        complete_df = found.complete_df if self.complete_df is None else self.complete_df
+            given = gather(outputs.estimates, se=outputs.errors, covariances=None, names=self.names)
+        complete_df = outputs.complete_df if self.complete_df is None else self.complete_df
         check_complete_df(complete_df)
         visits = self.visits(imputed.trial)
         return JointEstimates(
@@ -164,16 +168,17 @@ class Custom(Analysis):
             estimates=given.estimates,
             variances=given.variances,
             covariances=given.covariances,
+            levels={} if outputs.data is None else factor_levels(given.names, outputs.data),
             complete_df=complete_df,
             untouched=[is_untouched(imputed, visits if len(visits) == 1 else None)] * len(given.names),
         )
 
-    def _pooled(self, found: Estimates, imputed: Imputations, moves: Moves) -> Pooled:
-        assert isinstance(found, JointEstimates)
-        result = super()._pooled(found, imputed, moves)
-        fields = {field.name: getattr(result, field.name) for field in dataclasses.fields(result)}
+    def _pooled(self, estimates: Estimates, imputed: Imputations, moves: Moves) -> Pooled:
+        assert isinstance(estimates, JointEstimates)
+        result = super()._pooled(estimates, imputed, moves)
         by_rubin = not imputed.draws.method.weighted
-        return Pooled(**fields, estimates=found.estimates, covariances=found.covariances if by_rubin else None)
+        covariances = estimates.covariances if by_rubin else None
+        return extended(result, Pooled, estimates=estimates.estimates, covariances=covariances, levels=estimates.levels)
 
 
 @verb_of(Custom)
@@ -220,18 +225,6 @@ def custom(
         >>> print(f"{result.contrast().estimate:.0f}")
         -6
     """
-    analysis = Custom(
-        function=function,
-        vmap=vmap,
-        visit=visit,
-        names=names,
-        complete_df=complete_df,
-        linear=linear,
-        level=level,
-        alternative=alternative,
-        margin=margin,
-        df=df,
-    )
-    result = analysis.run(imputed, delta)
+    result = run_verb(Custom, **locals())
     assert isinstance(result, Pooled)
     return result

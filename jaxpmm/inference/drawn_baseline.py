@@ -19,8 +19,7 @@ from ..models.visits import Timepoint
 from ..results.lsmeans import LsmeanRows
 from ..runtime.compiling import compiled
 from ..runtime.padding import bucket, pad
-from .linear import Fits
-from .robust import MODEL
+from .linear import MODEL, Fits
 
 LEVERAGE_POWER = {"hc0": 0.0, "hc1": 0.0, "hc2": 1.0, "hc3": 2.0}
 ARRAYS = 4  # how many of each size are alive at once, for the estimate of working memory
@@ -43,7 +42,7 @@ def _refusal(trial: Trial, what: str) -> SpecificationError:
 
 
 def stand_in(trial: Trial, adjusting: Adjusting, weights: str) -> Trial:
-    """The trial with the mean for each missing baseline, on which an ANCOVA's usual checks can be made.
+    """Return the trial with the mean for each missing baseline, on which an ANCOVA's usual checks can be made.
 
     It first refuses a design that is not linear in each subject's own baseline, or that changes with the visit.
     """
@@ -54,9 +53,9 @@ def stand_in(trial: Trial, adjusting: Adjusting, weights: str) -> Trial:
     spread = np.nanmax(baseline) - np.nanmin(baseline)
     for far in (np.nanmin(baseline) - spread, np.nanmax(baseline) + spread):
         other = adjusting(_with_baselines(trial, np.where(np.isnan(baseline), far, baseline)))
-        for found, moved in zip(adjusted.matrix.variables, other.matrix.variables):
-            if found.role != "baseline" and not np.array_equal(found.values, moved.values, equal_nan=True):
-                raise _refusal(trial, f"the term {found.name!r}")
+        for covariate, moved in zip(adjusted.matrix.variables, other.matrix.variables):
+            if covariate.role != "baseline" and not np.array_equal(covariate.values, moved.values, equal_nan=True):
+                raise _refusal(trial, f"the term {covariate.name!r}")
     if adjusted.by_visit:
         raise _refusal(trial, "an ANCOVA with a covariate that changes with the visit")
     if weights == "proportional" and _crosses_baseline_with_factor(adjusted.matrix):
@@ -82,7 +81,7 @@ def _with_baselines(trial: Trial, baselines: Float[np.ndarray, " subjects"]) -> 
 def analyse_chunk(
     shared: tuple[kernel.Moving, jax.Array | None], values: jax.Array, weights: jax.Array | None
 ) -> tuple[jax.Array, jax.Array | None]:
-    """The LS means, and their covariances unless the subjects are resampled."""
+    """Return the LS means, and their covariances unless the subjects are resampled."""
     design, power = shared
     if weights is not None:
         return jax.vmap(kernel.fit, (None, 0, 0))(design, values, weights).lsmeans, None
@@ -101,7 +100,7 @@ def drawn_fits(
     weights: str,
     vcov: str,
 ) -> tuple[Fits, int]:
-    """Every data set's ANCOVA at each of the `points`, and the residual degrees of freedom."""
+    """Return every data set's ANCOVA at each of the `points`, and the residual degrees of freedom."""
     trial = imputed.trial
     drawn = imputed.drawn_baselines
     assert drawn is not None
@@ -137,12 +136,12 @@ def drawn_fits(
         y_slope=of_baseline,
     )
     power = None if vcov == MODEL else np.asarray(LEVERAGE_POWER[vcov])
-    floats = ARRAYS * (design.z.size + design.cell.size + design.shares.size * len(points))
-    found, covariance = imputed.map(analyse_chunk, (design, power), moves, floats)
+    workspace = ARRAYS * (design.z.size + design.cell.size + design.shares.size * len(points))
+    fits, covariance = imputed.map(analyse_chunk, (design, power), moves, workspace)
 
     df = subjects - columns
     factor = {MODEL: 1 / df, "hc1": subjects / df}.get(vcov, 1.0)
-    means = mean[:, None] + imputed.scale * np.asarray(found, float).mT
+    means = mean[:, None] + imputed.scale * np.asarray(fits, float).mT
     estimates = (means @ rows.weights.T).reshape(len(means), -1)
     if covariance is None:
         return Fits(lsmeans=means, estimates=estimates, variances=None, covariance=None), df

@@ -29,12 +29,12 @@ def finite_numbers(name: str, values: object) -> np.ndarray:
 
 
 def _by_parameter(values: np.ndarray) -> np.ndarray:
-    """A vector holds one parameter."""
+    """Return an array by parameter. A vector holds one parameter."""
     return values[:, None] if values.ndim == 1 else values
 
 
 def _labels(values: object) -> list[Label] | None:
-    """The columns of a table, or the labels that a list of Series or tables share."""
+    """Return the columns of a table, or the labels that a list of Series or tables share."""
     if hasattr(values, "columns"):
         return list(values.columns)
     if not isinstance(values, list | tuple) or not values or not hasattr(values[0], "keys"):
@@ -47,7 +47,7 @@ def _labels(values: object) -> list[Label] | None:
 
 
 def _variances(se: object, shape: tuple[int, ...]) -> np.ndarray:
-    """They keep the sign of a negative standard error, so that it is refused."""
+    """Square the standard errors. The sign of a negative one is kept, so that it is refused."""
     errors = finite_numbers("se", se)
     if _by_parameter(errors).shape != shape:
         raise DataError(f"`se` has the shape {errors.shape}, and needs the estimates' {shape}.")
@@ -63,7 +63,7 @@ def _covariances(covariances: object, shape: tuple[int, ...]) -> np.ndarray:
 
 
 def gather(estimates: object, se: object, covariances: object, names: Iterable[Label] | None) -> Gathered:
-    """One of `se` and `covariances` is None."""
+    """Check and stack each data set's estimates. One of `se` and `covariances` is None."""
     if (se is None) == (covariances is None):
         raise SpecificationError("Give either the standard errors, se=, or the covariance matrices, covariances=.")
     of_estimates = _labels(estimates)

@@ -12,6 +12,8 @@ from ..imputation.imputations import Imputations
 from ..models.formula.subgroups import Subgroups
 from ..results.columns import check_finite
 from ..results.rules import Pooling, Rubin
+from ..text.literature import LI
+from ..text.notes import Note, combined
 from .congenial import lacking
 from .estimates import is_untouched
 from .linear import Fits
@@ -28,7 +30,8 @@ class Interaction(NamedTuple):
 
 
 def interaction_rows(subgroups: int, arms: int) -> Float[np.ndarray, "tested means"]:
-    """Each arm less the reference, in each subgroup less the first, as weights on each subgroup's LS means in turn."""
+    """Return each arm less the reference, in each subgroup less the first, as weights on each subgroup's LS means in
+    turn."""
 
     def less_first(count: int) -> np.ndarray:
         return np.eye(count)[1:] - np.eye(count)[0]
@@ -37,7 +40,7 @@ def interaction_rows(subgroups: int, arms: int) -> Float[np.ndarray, "tested mea
 
 
 def interaction_tests(rules: Sequence[Pooling], fits: Fits, subgroups: int) -> list[Interaction]:
-    """One for each timepoint, which has a rule of its own."""
+    """Test each timepoint, which has a rule of its own."""
     rows = interaction_rows(subgroups, arms=fits.lsmeans.shape[2] // subgroups)
     tests = []
     for k, rule in enumerate(rules):
@@ -49,19 +52,22 @@ def interaction_tests(rules: Sequence[Pooling], fits: Fits, subgroups: int) -> l
 def interaction_test(
     rule: Pooling, departures: Float[np.ndarray, "batch tested"], within: Float[np.ndarray, "tested tested"] | None
 ) -> Interaction:
-    """`within` is the mean covariance matrix of one data set's `departures`, which Rubin's rules alone need."""
+    """Test the interaction.
+
+    `within` is the mean covariance matrix of one data set's `departures`, which Rubin's rules alone need.
+    """
     check_finite(departures, None)
     if not isinstance(rule, Rubin):
         return _wald(rule, departures)
     assert within is not None
-    found = joint_test(departures, within)
+    test = joint_test(departures, within)
     if rule.form == "complete":  # nothing was imputed, so this is one data set's own F test
-        return _f_test(found.statistic, found.df1, float(rule.complete_df))
-    return Interaction(statistic=found.statistic, df1=float(found.df1), df2=found.df2, p=found.p)
+        return _f_test(test.statistic, test.df1, float(rule.complete_df))
+    return Interaction(statistic=test.statistic, df1=float(test.df1), df2=test.df2, p=test.p)
 
 
 def _wald(rule: Pooling, departures: Float[np.ndarray, "batch tested"]) -> Interaction:
-    """F = d' V^-1 d / k, where V is the rule's variance with mean products in place of its mean squares.
+    """Compute F = d' V^-1 d / k, where V is the rule's variance with mean products in place of its mean squares.
 
     In the basis where the two matrices of mean products are both diagonal, V is the rule itself along each axis.
     1 / df2 is the mean of the axes' 1 / df, so that the test of one difference is the rule's own t test.
@@ -92,21 +98,29 @@ def _f_test(statistic: float, df1: int, df2: float) -> Interaction:
 
 
 def interaction_columns(tests: Sequence[Interaction], rows: int) -> dict[str, np.ndarray]:
-    """Each timepoint's test, repeated in each of its rows."""
+    """Return each timepoint's test, repeated in each of its rows."""
     return {f"interaction_{name}": np.repeat(values, rows) for name, values in zip(Interaction._fields, zip(*tests))}
 
 
-def describe_interaction(imputed: Imputations, subgroups: Subgroups, complete_df: float) -> str:
+def describe_interaction(imputed: Imputations, subgroups: Subgroups, complete_df: float) -> Note:
     trial = imputed.trial
     draws = imputed.draws
-    if draws.weights is not None:
-        test = "a Wald test with the resamples' covariance"
-    else:
-        test = f"Li, Raghunathan and Rubin's D1, or the F test on {complete_df:g} df where nothing is imputed"
-    words = f"interaction_p tests that the differences between all arms are the same in each subgroup, by {test}"
-    if not is_untouched(imputed) and lacking(trial, draws.model, draws.method, [subgroups.interaction(trial)]):
-        words += (
-            f"; the imputation model lacks {trial.roles.arm}*{subgroups.column}, which draws the subgroups' contrasts "
-            "together and biases the test towards no interaction"
+    test = Note("a Wald test with the resamples' covariance", "a Wald test")
+    if draws.weights is None:
+        test = Note(
+            f"Li, Raghunathan and Rubin's D1, or the F test on {complete_df:g} df where nothing is imputed",
+            f"an F test pooled over the imputations ({LI})",
+            cites=[LI],
         )
-    return words
+    words = Note(
+        f"interaction_p tests that the differences between all arms are the same in each subgroup, by {test}",
+        f"The interaction of treatment and subgroup was tested by {test.prose}.",
+        cites=test.cites,
+    )
+    if is_untouched(imputed) or not lacking(trial, draws.model, draws.method, [subgroups.interaction(trial)]):
+        return words
+    return combined(
+        words,
+        f"the imputation model lacks {trial.roles.arm}*{subgroups.column}, which draws the subgroups' contrasts "
+        "together and biases the test towards no interaction",
+    )

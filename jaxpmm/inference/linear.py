@@ -9,6 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
+from ..data.trial import Trial
+from ..errors import SpecificationError
 from ..imputation.imputations import Imputations
 from ..imputation.moves import Moves
 from ..kernels import ancova as kernel
@@ -19,9 +21,11 @@ from ..results.lsmeans import LsmeanRows
 from ..runtime.compiling import compiled
 from ..runtime.padding import bucket, pad
 from ..runtime.placement import gather
-from .robust import MODEL, inflation
 
 Design = kernel.Factored | kernel.Rows | kernel.Sandwich
+MODEL = "model"
+VCOVS = (MODEL, "hc0", "hc1", "hc2", "hc3")
+FITTED_EXACTLY = 1e-9  # a leverage this near to one is taken as one
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -36,7 +40,7 @@ class LinearForm:
     words: str
 
     @property
-    def floats(self) -> int:
+    def workspace(self) -> int:
         """The working memory of one imputation."""
         by_cell = 4 * self.design.cells.number.size  # the values, less their offsets, and two products
         weighted_q = 3 * self.design.q.size if isinstance(self.design, kernel.Rows) else 0
@@ -60,7 +64,10 @@ class Summed(NamedTuple):
 
 
 def _summed(imputed: Imputations, points: Sequence[Timepoint]) -> list[Summed]:
-    """Each is as long as the longest, with visits of no weight, so that they can be stacked."""
+    """Lay out the visits that each timepoint sums.
+
+    Each is as long as the longest, with visits of no weight, so that they can be stacked.
+    """
     _, cell_numbers = imputed.grid()
     longest = max(len(point.visits) for point in points)
     return [
@@ -83,7 +90,10 @@ def linear_form(
     words: str,
     vcov: str = MODEL,
 ) -> LinearForm:
-    """`response` has each imputed cell at its centre, and there is a regression for each of the `points`."""
+    """Write an ANCOVA as least squares.
+
+    `response` has each imputed cell at its centre, and there is a regression for each of the `points`.
+    """
     sums = _summed(imputed, points)
     most_imputed = max(summed.imputed.sum() for summed in sums)
     designs: list[Design] = []
@@ -158,7 +168,7 @@ def _scored(values: jax.Array, scores: jax.Array | None) -> jax.Array:
 def analyse_chunk(
     shared: tuple[kernel.Factored | kernel.Rows, jax.Array | None], values: jax.Array, weights: jax.Array | None
 ) -> tuple[Array, Array | None]:
-    """The LS means and residual sums of squares, by imputation and timepoint."""
+    """Return the LS means and residual sums of squares, by imputation and timepoint."""
     design, scores = shared
     values = _scored(values, scores)
     if isinstance(design, kernel.Factored):
@@ -173,7 +183,8 @@ def analyse_chunk(
 def sandwich_chunk(
     shared: tuple[kernel.Sandwich, jax.Array, jax.Array | None], values: jax.Array, counted: jax.Array
 ) -> tuple[tuple[Array, Array], Array]:
-    """The LS means and the rows' variances by imputation and timepoint, and the chunk's total of squared residuals."""
+    """Return the LS means and the rows' variances by imputation and timepoint, and the chunk's total of squared
+    residuals."""
     design, terms, scores = shared
     each_visit = jax.vmap(kernel.robust_ancova, (0, None, None))
     lsmeans, variances, squares = jax.vmap(each_visit, (None, None, 0))(design, terms, _scored(values, scores))
@@ -189,7 +200,7 @@ class Fits(NamedTuple):
     covariance: Float[np.ndarray, "timepoints means means"] | None  # of the LS means, averaged over the batch
 
     def between_rows(self, rows: LsmeanRows) -> Float[np.ndarray, "rows rows"] | None:
-        """The mean covariance of the rows. That between timepoints is NaN, since each is fitted by itself."""
+        """Return the mean covariance of the rows. That between timepoints is NaN, since each is fitted by itself."""
         if self.covariance is None:
             return None
         size = len(rows.term)
@@ -207,7 +218,7 @@ def evaluate(form: LinearForm, imputed: Imputations, moves: Moves) -> Fits:
     if isinstance(form.design, kernel.Sandwich):
         lsmeans, variances, covariance = _robust(form, form.design, imputed, moves)
     else:
-        means, squares = imputed.map(analyse_chunk, (form.design, imputed.outcome.scores), moves, form.floats)
+        means, squares = imputed.map(analyse_chunk, (form.design, imputed.outcome.scores), moves, form.workspace)
         lsmeans = np.asarray(means)
         if squares is not None:
             rss = np.asarray(squares)
@@ -229,20 +240,20 @@ def evaluate(form: LinearForm, imputed: Imputations, moves: Moves) -> Fits:
 def _robust(
     form: LinearForm, design: kernel.Sandwich, imputed: Imputations, moves: Moves
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The kernel's LS means, and the variances and the covariance of `Fits`."""
-    where = imputed.where
+    """Return the kernel's LS means, and the variances and the covariance of `Fits`."""
+    placement = imputed.placement
     count = imputed.count
-    size = imputed.chunk(form.floats)
+    size = imputed.chunk(form.workspace)
     values = imputed.stream(moves, size)
-    shared = where.share((design, form.rows.weights, imputed.outcome.scores))
+    shared = placement.share((design, form.rows.weights, imputed.outcome.scores))
     squares = np.zeros(design.known.shape)
 
     def one(start: int) -> tuple[tuple[Array, Array], Array]:
         counted = (np.arange(start, start + size) < count).astype(float)
-        return where.run(sandwich_chunk, shared, values(start), where.split(counted))
+        return placement.run(sandwich_chunk, shared, values(start), placement.split(counted))
 
     def by_imputation() -> Iterator[tuple[int, tuple]]:
-        for start, (part, total) in where.results(one, count, size, "Imputing and analysing"):
+        for start, (part, total) in placement.results(one, count, size, "Imputing and analysing"):
             squares[:] += total
             yield start, part
 
@@ -250,3 +261,20 @@ def _robust(
     influence = np.einsum("taq,tnq->tan", design.lsmeans, design.q)
     covariance = influence * (design.inflation * squares / count)[:, None] @ influence.transpose(0, 2, 1)
     return lsmeans, imputed.scale**2 * variances.reshape(count, -1), imputed.scale**2 * covariance
+
+
+def inflation(trial: Trial, regression: Regression, vcov: str) -> Float[np.ndarray, " subjects"]:
+    """Return each w_i. With the leverage h_i, HC0 to HC3 have 1, N / (N - p), 1 / (1 - h_i) and 1 / (1 - h_i)^2."""
+    subjects = len(regression.q)
+    if vcov == "hc0":
+        return np.ones(subjects)
+    if vcov == "hc1":
+        return np.full(subjects, subjects / regression.df)
+    unexplained = 1 - np.sum(regression.q**2, axis=1)
+    alone = unexplained < FITTED_EXACTLY
+    if alone.any():
+        raise SpecificationError(
+            f"The ANCOVA fits subject {trial.named(alone)} exactly, as it does anyone who is alone in a level of a "
+            f"covariate, so vcov={vcov!r} would divide by zero. Merge that level with another, or use vcov='hc1'."
+        )
+    return 1 / unexplained if vcov == "hc2" else 1 / unexplained**2

@@ -15,9 +15,10 @@ from ..models.formula.terms import Adjust, Contrasts
 from ..names import register
 from ..results.result import Result
 from ..results.terms import LOG_ODDS_RATIO, Term, common
-from .choosing import verb_of
+from ..text.notes import Note
+from .choosing import run_verb, verb_of
 from .odds import BinaryRegression, OddsRegression
-from .response import LEVELS_SHOWN, Response, event_codes, event_response, levels_of
+from .response import LEVELS_SHOWN, Response, better_event, describe_event, event_codes, event_response, levels_of
 
 
 @register("logistic")
@@ -26,6 +27,12 @@ class Logistic(BinaryRegression):
     """`logistic` describes the options."""
 
     event: Labels = None
+
+    def better(self, trial: Trial, term: Term) -> str | None:
+        return better_event(trial, self.event)
+
+    def describe_endpoint(self, trial: Trial) -> Note:
+        return describe_event(trial, self.event)
 
     def check(self, trial: Trial, outcome: Outcome) -> None:
         event_codes(levels_of(outcome, "logistic()"), self.event)
@@ -42,7 +49,10 @@ class ProportionalOdds(OddsRegression):
 
     terms: ClassVar[Mapping[str, Term]] = common(LOG_ODDS_RATIO)
     name: ClassVar[str] = "proportional odds"
-    remark: ClassVar[str] = "the odds are of a higher level"
+    remark: ClassVar[Note] = Note(
+        "the odds are of a higher level", "The arms were compared by the odds ratio of a higher category."
+    )
+    rises_with_outcome: ClassVar[bool] = True
 
     def check(self, trial: Trial, outcome: Outcome) -> None:
         levels_of(outcome, "proportional_odds()")
@@ -70,7 +80,7 @@ def logistic(
     alternative: str = "two-sided",
     margin: float = 0.0,
 ) -> Result:
-    """Logistic regression of an outcome that was imputed as categories, at each visit, pooled.
+    """Fit a logistic regression of an outcome that was imputed as categories, at each visit, pooled.
 
     Args:
         imputed: The imputations, from `Sequential` with a categorical family.
@@ -95,17 +105,7 @@ def logistic(
         >>> print(f"{pmm.logistic(pmm.impute(draws), visit=8).contrast(term='risk difference').estimate:.1f}")
         0.2
     """
-    analysis = Logistic(
-        adjust=adjust,
-        event=event,
-        visit=visit,
-        contrasts=contrasts,
-        effect=effect,
-        level=level,
-        alternative=alternative,
-        margin=margin,
-    )
-    return analysis.run(imputed, delta)
+    return run_verb(Logistic, **locals())
 
 
 @verb_of(ProportionalOdds)
@@ -121,7 +121,7 @@ def proportional_odds(
     alternative: str = "two-sided",
     margin: float = 0.0,
 ) -> Result:
-    """Proportional odds regression of an outcome that was imputed as ordered categories, at each visit, pooled.
+    """Fit a proportional odds regression of an outcome that was imputed as ordered categories, at each visit, pooled.
 
     Args:
         imputed: The imputations, from `Sequential` with a categorical family.
@@ -144,7 +144,4 @@ def proportional_odds(
         >>> bool(pmm.proportional_odds(pmm.impute(draws), visit=8).contrast().estimate < 0)
         True
     """
-    analysis = ProportionalOdds(
-        adjust=adjust, visit=visit, contrasts=contrasts, level=level, alternative=alternative, margin=margin
-    )
-    return analysis.run(imputed, delta)
+    return run_verb(ProportionalOdds, **locals())

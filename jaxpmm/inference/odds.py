@@ -20,6 +20,7 @@ from ..kernels import logistic as kernel
 from ..kernels.arrays import Array
 from ..kernels.conditional import spread_cells
 from ..kernels.linalg import solve_lower, take
+from ..kernels.newton import Derivatives, Mode, newton
 from ..models.formula.terms import (
     Adjust,
     Comparisons,
@@ -28,13 +29,16 @@ from ..models.formula.terms import (
     analysis_formula,
     comparisons_of,
     covariates,
+    describe_comparisons,
 )
 from ..results.terms import LOG_ODDS_RATIO, RISK, RISK_DIFFERENCE, Term, common
 from ..runtime.compiling import compiled
 from ..runtime.padding import bucket, pad
+from ..text.literature import GE
+from ..text.notes import Note
 from .base import Analysis
 from .congenial import ModelTerm
-from .estimates import Estimates, at_each_visit, is_untouched
+from .estimates import COMPLETED, Estimates, at_each_visit, is_untouched
 from .response import Coding, Response
 
 ZERO_SUM = 1e-9  # how near to zero a contrast's weights must sum
@@ -48,28 +52,28 @@ class VisitDesign(NamedTuple):
     present: Float[Array, "*visits N"]  # 1, or 0 for padding
 
 
-class Shared(NamedTuple):
+class LogisticInputs(NamedTuple):
     visits: VisitDesign
     contrasts: Float[Array, "C A"]
     coding: Coding
     levels: int | None  # of an ordinal response
 
 
-class Found(NamedTuple):
+class LogisticFit(NamedTuple):
     estimates: jax.Array
     variances: jax.Array
     converged: jax.Array
 
 
-def _with_variance(mode: kernel.Mode, estimates: jax.Array, gradients: jax.Array) -> Found:
-    """The delta method: g' I^-1 g for each estimate's gradient g."""
+def _with_variance(mode: Mode, estimates: jax.Array, gradients: jax.Array) -> LogisticFit:
+    """Return the delta method: g' I^-1 g for each estimate's gradient g."""
     whitened = jax.vmap(solve_lower, (None, 0))(mode.root, gradients)
-    return Found(estimates=estimates, variances=jnp.sum(whitened**2, 1), converged=jnp.asarray(mode.converged))
+    return LogisticFit(estimates=estimates, variances=jnp.sum(whitened**2, 1), converged=jnp.asarray(mode.converged))
 
 
-def _binary(visit: VisitDesign, y: Array, weight: Array, contrasts: Array) -> Found:
-    """Standardised risks, then log odds ratios, then risk differences."""
-    mode = kernel.newton(lambda theta: kernel.nominal(theta, visit.z, y, weight), jnp.zeros_like(visit.z[0]))
+def _binary(visit: VisitDesign, y: Array, weight: Array, contrasts: Array) -> LogisticFit:
+    """Estimate standardised risks, then log odds ratios, then risk differences."""
+    mode = newton(lambda theta: kernel.nominal(theta, visit.z, y, weight), jnp.zeros_like(visit.z[0]))
     share = weight / weight.sum()
     p = jax.nn.sigmoid(visit.in_each_arm @ mode.theta)
     risk = share @ p
@@ -79,8 +83,8 @@ def _binary(visit: VisitDesign, y: Array, weight: Array, contrasts: Array) -> Fo
     return _with_variance(mode, estimates, jnp.vstack([risk_gradient, odds_rows, contrasts @ risk_gradient]))
 
 
-def _ordinal(visit: VisitDesign, y: Array, weight: Array, contrasts: Array, levels: int) -> Found:
-    """Log odds ratios of a higher level."""
+def _ordinal(visit: VisitDesign, y: Array, weight: Array, contrasts: Array, levels: int) -> LogisticFit:
+    """Estimate log odds ratios of a higher level."""
     # A level that nobody has is left out, by numbering the others afresh.
     used = weight @ (y[:, None] == jnp.arange(levels)) > 0
     y = take(jnp.cumsum(used) - 1, y.astype(int)).astype(y.dtype)
@@ -90,30 +94,30 @@ def _ordinal(visit: VisitDesign, y: Array, weight: Array, contrasts: Array, leve
     below = weight @ (y[:, None] <= jnp.arange(levels - 1)) / weight.sum()
     start = jnp.where(unused, 0, jnp.pad(jnp.log(below / (1 - below)), (0, z.shape[1])))
 
-    def derivatives(theta: Array) -> kernel.Derivatives:
+    def derivatives(theta: Array) -> Derivatives:
         value, gradient, information = kernel.ordinal(theta, z, y, weight, top)
         return value, gradient, information + jnp.diag(unused)
 
-    mode = kernel.newton(derivatives, start)
+    mode = newton(derivatives, start)
     by_arm = jnp.tensordot(weight / weight.sum(), visit.in_each_arm[..., 1:], 1)
     odds_rows = jnp.pad(contrasts @ by_arm, ((0, 0), (levels - 1, 0)))
     return _with_variance(mode, odds_rows @ mode.theta, odds_rows)
 
 
 @compiled
-def logistic_chunk(shared: Shared, values: jax.Array, weights: jax.Array | None) -> Found:
-    """By imputation, visit and row."""
+def logistic_chunk(shared: LogisticInputs, values: jax.Array, weights: jax.Array | None) -> LogisticFit:
+    """Fit a chunk. The results are by imputation, visit and row."""
     responses = shared.coding.of(values)
 
-    def one(visit: VisitDesign, cells: jax.Array, resampled: jax.Array | None) -> Found:
+    def one(visit: VisitDesign, cells: jax.Array, resampled: jax.Array | None) -> LogisticFit:
         y = visit.y + spread_cells(cells, visit.cell)
         weight = visit.present if resampled is None else resampled
         if shared.levels is None:
             return _binary(visit, y, weight, shared.contrasts)
         return _ordinal(visit, y, weight, shared.contrasts, shared.levels)
 
-    found = jax.lax.map(lambda visit: jax.vmap(one, (None, 0, 0))(visit, responses, weights), shared.visits)
-    return jax.tree.map(lambda leaf: leaf.swapaxes(0, 1), found)
+    fits = jax.lax.map(lambda visit: jax.vmap(one, (None, 0, 0))(visit, responses, weights), shared.visits)
+    return jax.tree.map(lambda leaf: leaf.swapaxes(0, 1), fits)
 
 
 def _visit_design(response: Response, visit: int, regression: Regression) -> VisitDesign:
@@ -136,7 +140,7 @@ class OddsRegression(Analysis):
     """A subclass says what the response is."""
 
     name: ClassVar[str]  # in a title
-    remark: ClassVar[str]  # on how to read the result
+    remark: ClassVar[Note]  # on how to read the result
 
     adjust: Adjust = None
     contrasts: Contrasts = None
@@ -168,7 +172,7 @@ class OddsRegression(Analysis):
         covariates(trial, self.adjust).regressions(self.visits(trial))
 
     def _rows(self, trial: Trial) -> list[tuple[str, Label]]:
-        """The term and arm of each estimate that the kernel gives at a visit."""
+        """Return the term and arm of each estimate that the kernel gives at a visit."""
         compared = self.compared(trial)
         return [(name, arm) for name, term in self.terms.items() for arm in (trial.arms if term.per_arm else compared)]
 
@@ -178,7 +182,7 @@ class OddsRegression(Analysis):
         visits = self.visits(trial)
         adjusted = covariates(trial, self.adjust)
         designs = [_visit_design(response, j, one) for j, one in zip(visits, adjusted.regressions(visits))]
-        shared = Shared(
+        shared = LogisticInputs(
             visits=jax.tree.map(lambda *leaves: np.stack(leaves), *designs),
             contrasts=self._comparisons(trial).weights,
             coding=response.coding,
@@ -187,22 +191,24 @@ class OddsRegression(Analysis):
         subjects, columns = designs[0].z.shape
         predictions = 6 * len(trial.arms) * subjects
         information = 4 * (columns + (response.levels or 0)) * subjects
-        found = response.imputed.map(logistic_chunk, shared, moves, predictions + information)
-        for visit, converged in zip(visits, np.asarray(found.converged).T):
+        fits = response.imputed.map(logistic_chunk, shared, moves, predictions + information)
+        for visit, converged in zip(visits, np.asarray(fits.converged).T):
             _check_converged(trial.visits[visit], converged)
 
         rows = self._rows(trial)
         shown = [k for k, (term, _) in enumerate(rows) if term in self.reported]
         terms, arms = zip(*(rows[k] for k in shown))
         regression = f"regression of {response.words}"
+        model = Note(
+            f"{self.name} {regression} on {adjusted.words}",
+            f"{COMPLETED} analysed by {self.name} regression, with terms for {adjusted.matrix.term_words(trial)}.",
+        )
         return Estimates(
             title=f"{self.name.capitalize()} {regression}",
-            words=adjusted.matrix.described(
-                f"{self.name} {regression} on {adjusted.words}; reference {show(trial.reference)}; {self.remark}"
-            ),
+            words=adjusted.matrix.described(model, describe_comparisons(trial, self.contrasts), self.remark),
             labels=at_each_visit(terms, arms, [trial.visits[j] for j in visits]),
-            estimates=np.asarray(found.estimates)[:, :, shown].reshape(imputed.count, -1),
-            variances=np.asarray(found.variances)[:, :, shown].reshape(imputed.count, -1),
+            estimates=np.asarray(fits.estimates)[:, :, shown].reshape(imputed.count, -1),
+            variances=np.asarray(fits.variances)[:, :, shown].reshape(imputed.count, -1),
             untouched=np.repeat([is_untouched(imputed, [j]) for j in visits], len(shown)),
             assumptions=response.imputed.assumptions,
         )
@@ -224,7 +230,12 @@ class BinaryRegression(OddsRegression):
     terms: ClassVar[Mapping[str, Term]] = common(RISK, LOG_ODDS_RATIO, RISK_DIFFERENCE)
     takes_failures: ClassVar[bool] = True
     name: ClassVar[str] = "logistic"
-    remark: ClassVar[str] = "risks are standardised over all subjects"
+    remark: ClassVar[Note] = Note(
+        "risks are standardised over all subjects",
+        "Each arm's probability of response was standardised over the covariates of all subjects, and the arms were "
+        f"compared by the difference in these probabilities ({GE}) and by the odds ratio.",
+        cites=[GE],
+    )
 
     effect: str | None = None
 

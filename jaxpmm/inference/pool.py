@@ -1,17 +1,19 @@
 """Rubin's rules on estimates made anywhere, and the joint test of several."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
 from scipy.special import fdtrc
 
 from ..core.aliases import Label, Labels
 from ..core.keywords import guarded
 from ..data.labels import as_list, locate
-from ..errors import SpecificationError, check_choice
+from ..errors import SpecificationError, check_choice, show_all
 from ..results.columns import pooled_columns, table_of
 from ..results.hypothesis import Hypothesis
 from ..results.result import Result, versions
@@ -21,6 +23,12 @@ from .gathering import check_complete_df, finite_numbers, gather
 DEPENDENT = 1e-12  # the smallest eigenvalue of a correlation matrix that counts as singular
 LEAST_RIV = 1e-9  # keeps the degrees of freedom finite where the imputations agree
 MOST_DF = 1e10  # SciPy's F distribution loses its digits beyond
+
+# One part of a coefficient's name, such as "base" or "C(arm)[T.Low]": the factor, "T." for a contrast, and the level.
+PART = re.compile(r"((?:[^:\[(]|\(.*?\)(?=[\[:]|$))+)(?:\[(T\.)?(.*?)\](?=:|$))?")
+COLUMN = re.compile(r"""(?:[CQ]\(\s*)*["']?([^,"'()]*)""")  # the column in a factor such as "C(arm, Treatment)"
+
+Levels = Mapping[str, Sequence[str]]
 
 
 class JointTest(NamedTuple):
@@ -42,7 +50,10 @@ class JointTest(NamedTuple):
 
 
 def joint_test(departures: np.ndarray, within: np.ndarray) -> JointTest:
-    """`departures` from the null are imputations by parameters, and `within` is their mean covariance matrix."""
+    """Test several parameters together.
+
+    `departures` from the null are imputations by parameters, and `within` is their mean covariance matrix.
+    """
     m, k = departures.shape
     sd = np.sqrt(np.abs(np.diag(within)))
     if not k or not sd.all() or np.linalg.eigvalsh(within / np.outer(sd, sd))[0] < DEPENDENT:
@@ -61,29 +72,83 @@ def joint_test(departures: np.ndarray, within: np.ndarray) -> JointTest:
     return JointTest(statistic=float(statistic), df1=k, df2=float(df), p=float(p), riv=float(riv))
 
 
+def factor_levels(names: Sequence[Label], data: pd.DataFrame) -> Levels:
+    """Find the levels of each factor that the coefficients' names hold, with the reference first."""
+    parts = [part for name in names for part in PART.findall(str(name))]
+    levels_of = {}
+    for factor in {factor for factor, _, level in parts if level}:
+        column = COLUMN.findall(factor)[0].strip()
+        if column in data.columns:
+            levels = [str(level) for level in pd.Categorical(data[column]).categories]
+            contrasted = {level for other, contrast, level in parts if other == factor and contrast}
+            if not contrasted or (contrasted < set(levels) and len(contrasted) == len(levels) - 1):
+                levels_of[factor] = sorted(levels, key=contrasted.__contains__)
+    return levels_of
+
+
+def _expanded(name: str, levels: Levels) -> dict[frozenset[tuple[str, str]], int]:
+    """Write a coefficient's column as a sum of products, in which a reference level is one less the other levels."""
+    products: dict[frozenset[tuple[str, str]], int] = {frozenset(): 1}
+    for factor, _, level in [] if name == "Intercept" else PART.findall(name):
+        terms = {frozenset([(factor, level)]): 1}
+        if factor in levels and level == levels[factor][0]:
+            terms = {frozenset(): 1} | {frozenset([(factor, other)]): -1 for other in levels[factor][1:]}
+        products = {left | right: a * b for left, a in products.items() for right, b in terms.items()}
+    return products
+
+
+def _under_other_references(wanted: list[Label], names: list[Label], levels: Levels) -> tuple[list[Label], np.ndarray]:
+    """Give the coefficients' names under the reference levels that `wanted` implies, and the matrix that makes them.
+
+    To name a contrast of the reference level implies that the one level which is never named was the reference.
+    """
+    named = {(factor, level) for name in wanted for factor, contrast, level in PART.findall(str(name)) if contrast}
+    swaps = {}
+    for factor, (reference, *others) in levels.items():
+        if (factor, reference) in named:
+            unnamed = [level for level in others if (factor, level) not in named]
+            if len(unnamed) != 1:
+                raise _depends_on_reference(names)
+            swaps[f"{factor}[T.{unnamed[0]}]"] = f"{factor}[T.{reference}]"
+    if not swaps:
+        return names, np.eye(len(names))
+    renamed: list[Label] = [PART.sub(lambda part: swaps.get(part[0], part[0]), str(name)) for name in names]
+    expanded = [_expanded(str(name), levels) for name in [*names, *renamed]]
+    products = list({product for column in expanded for product in column})
+    ours, theirs = np.hsplit(np.array([[column.get(product, 0) for column in expanded] for product in products]), 2)
+    change = np.linalg.lstsq(theirs, ours)[0]
+    if not np.allclose(theirs @ change, ours):  # the model itself depends on the reference
+        raise _depends_on_reference(names)
+    return renamed, change
+
+
+def _depends_on_reference(names: list[Label]) -> SpecificationError:
+    return SpecificationError(
+        "The terms name a factor's reference level, which has no coefficient, and this test depends on which level is "
+        f"the reference. Choose among {show_all(names)}, or set the reference in the formula."
+    )
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Pooled(Result):
     """The result of `pool` or `custom`, with a row for each parameter.
 
     Attributes:
-        title: What was analysed, and how.
-        table: The estimates.
-        notes: The assumptions, method, data and versions, by heading.
-        delta_values: As in any `Result`.
-        terms: What each value in the column `term` means.
-        correlation: As in any `Result`.
         estimates: Each data set's estimates, as imputations by parameters.
         covariances: Their covariance matrices, if those were given and Rubin's rules apply.
+        levels: The levels of each factor in the terms' names, with the reference first, where `custom` could tell.
     """
 
     estimates: np.ndarray | None = None
     covariances: np.ndarray | None = None
+    levels: Levels = field(default_factory=dict, kw_only=True)
 
     def joint_test(self, terms: Labels | np.ndarray = None, null: ArrayLike = 0.0) -> JointTest:
-        """Li, Raghunathan and Rubin's (1991) F test that several terms equal their null values.
+        """Make Li, Raghunathan and Rubin's (1991) F test that several terms equal their null values.
 
         Args:
             terms: A list of names, or a matrix with a row for each linear combination. The default is all the terms.
+                After `custom`, the names may be those under another reference level, if the hypothesis is the same.
             null: One value, or one for each term or row.
 
         Returns:
@@ -92,16 +157,23 @@ class Pooled(Result):
         if self.estimates is None or self.covariances is None:
             raise SpecificationError("A joint test needs Rubin's rules and each data set's covariance matrix.")
         parameters = self.estimates.shape[1]
-        rows = np.eye(parameters)
+        rows = as_named = np.eye(parameters)
+        names = list(self.table["term"])
         if np.asarray(terms).ndim == 2:
-            rows = finite_numbers("terms", terms)
+            rows = as_named = finite_numbers("terms", terms)
         elif terms is not None:
-            rows = rows[locate("term", as_list(terms), list(self.table["term"]))]
+            renamed, change = _under_other_references(as_list(terms), names, self.levels)
+            chosen = locate("term", as_list(terms), renamed)
+            rows, as_named = rows[chosen], change[chosen]
         null = finite_numbers("null", null)
         if rows.shape[1] != parameters or null.shape not in ((), (len(rows),)):
             raise SpecificationError(
                 f"The test needs {parameters} columns in `terms`, and one `null` or one for each row."
             )
+        if not np.array_equal(as_named, rows):
+            mixing, values = as_named @ rows.T, np.broadcast_to(null, len(rows))
+            if not (np.allclose(mixing @ rows, as_named) and np.allclose(mixing.round() @ values, values, atol=0)):
+                raise _depends_on_reference(names)
         return joint_test(self.estimates @ rows.T - null, rows @ self.covariances.mean(0) @ rows.T)
 
 
@@ -118,7 +190,7 @@ def pool(
     margin: float = 0.0,
     df: str = "barnard-rubin",
 ) -> Pooled:
-    """Rubin's rules on estimates from any software, as PROC MIANALYZE applies them.
+    """Apply Rubin's rules on estimates from any software, as PROC MIANALYZE applies them.
 
     Args:
         estimates: An array or table with a row for each imputation and a column for each parameter.

@@ -12,6 +12,7 @@ from jaxtyping import Bool, Float, Int
 from ..core.aliases import Label, Labels
 from ..core.keywords import guarded
 from ..data.trial import Trial
+from ..data.wording import arm_name
 from ..errors import FitError, SpecificationError, show
 from ..imputation.composite import coded_values
 from ..imputation.imputations import Imputations
@@ -21,14 +22,18 @@ from ..kernels import ranks as kernel
 from ..kernels.arrays import Array
 from ..kernels.conditional import spread_cells
 from ..kernels.linalg import take
+from ..models.formula.terms import describe_comparisons
 from ..names import register
 from ..results.result import Result
 from ..results.terms import EVEN_CHANCE, WIN_PROBABILITY, Term
 from ..runtime.compiling import compiled
 from ..runtime.padding import bucket, pad
-from .choosing import verb_of
-from .estimates import Estimates
-from .stratified import ByArm, Strata, Stratified, strata_of, without_variance
+from ..text.literature import DELONG, HODGES
+from ..text.notes import Note, combined
+from ..text.phrases import series
+from .choosing import run_verb, verb_of
+from .estimates import COMPLETED, Estimates
+from .stratified import ByArm, Strata, Stratified, strata_of, stratified_by, without_variance
 
 SHIFT = "shift"
 RANK_TEST = "rank test"
@@ -54,7 +59,7 @@ class Visit(NamedTuple):
     failed: Bool[Array, "*visits arms n"]
 
 
-class Shared(NamedTuple):
+class RankInputs(NamedTuple):
     layout: Layout
     visits: Visit
     scale: Float[Array, ""]
@@ -64,14 +69,14 @@ class Shared(NamedTuple):
     with_shift: bool
 
 
-class Found(NamedTuple):
+class RankStatistics(NamedTuple):
     comparison: kernel.Comparison
     points: jax.Array | None  # as `shift_points` gives them
     width: jax.Array | None  # between the limits
     is_finite: jax.Array  # whether the data set is
 
 
-def _one(shared: Shared, visit: Visit, cells: Array, resampled: jax.Array | None) -> Found:
+def _one(shared: RankInputs, visit: Visit, cells: Array, resampled: jax.Array | None) -> RankStatistics:
     layout = shared.layout
     y = visit.y + spread_cells(cells, visit.cell)
     largest = jnp.abs(y).max()
@@ -83,25 +88,25 @@ def _one(shared: Shared, visit: Visit, cells: Array, resampled: jax.Array | None
     samples = jax.vmap(kernel.sample)(y, weight, layout.stratum, layout.edges)
     reference = jax.tree.map(lambda leaf: leaf[0], samples)
 
-    def against_reference(arm: kernel.Sample) -> Found:
+    def against_reference(arm: kernel.Sample) -> RankStatistics:
         comparison = kernel.compare(arm, reference, tie)
         if not shared.with_shift:
-            return Found(comparison=comparison, points=None, width=None, is_finite=jnp.isfinite(largest))
+            return RankStatistics(comparison=comparison, points=None, width=None, is_finite=jnp.isfinite(largest))
         points = kernel.shift_points(arm, reference, comparison.null_variance)
         points = jnp.where(jnp.abs(points) > reach, jnp.sign(points) * jnp.inf, points)
         width = points[-1] - points[0]
         width = jnp.where(width <= 2 * tie, 0, width)
-        return Found(comparison=comparison, points=points, width=width, is_finite=jnp.isfinite(largest))
+        return RankStatistics(comparison=comparison, points=points, width=width, is_finite=jnp.isfinite(largest))
 
     return jax.lax.map(against_reference, jax.tree.map(lambda leaf: leaf[1:], samples))
 
 
 @compiled
-def ranks_chunk(shared: Shared, values: jax.Array, weights: jax.Array | None) -> Found:
-    """By imputation, visit and arm."""
+def ranks_chunk(shared: RankInputs, values: jax.Array, weights: jax.Array | None) -> RankStatistics:
+    """Compare the arms in a chunk. The results are by imputation, visit and arm."""
     cells = shared.scale * values if shared.scores is None else take(shared.scores, values.astype(int))
 
-    def at_each_visit(own: Array, resampled: jax.Array | None) -> Found:
+    def at_each_visit(own: Array, resampled: jax.Array | None) -> RankStatistics:
         return jax.lax.map(lambda visit: _one(shared, visit, own, resampled), shared.visits)
 
     return jax.vmap(at_each_visit)(cells, weights)
@@ -122,7 +127,10 @@ def _layout(trial: Trial, strata: Strata) -> Layout:
 
 
 def _lower_wins(trial: Trial) -> bool:
-    """Where the trial does not say, a composite takes a higher outcome as worse, and a failure must never win."""
+    """Say whether a lower outcome wins.
+
+    Where the trial does not say, a composite takes a higher outcome as worse, and a failure must never win.
+    """
     return bool(trial.failures.any()) if trial.better is None else trial.better == "lower"
 
 
@@ -143,8 +151,12 @@ class Ranks(Stratified):
         if WIN_PROBABILITY in self.effects and abs(self.margin) >= EVEN_CHANCE:
             raise SpecificationError("A win probability's margin is its distance from 0.5. For 0.45, give -0.05.")
 
+    def better(self, trial: Trial, term: Term) -> str | None:
+        is_of_wins = term.scale == WIN_PROBABILITY and trial.better is not None  # a win is already the better outcome
+        return "higher" if is_of_wins else trial.better
+
     def null(self, terms: Sequence[Label]) -> np.ndarray:
-        """A win probability is tested against one half, plus the margin."""
+        """Say what the rows are tested against. For a win probability it is one half, plus the margin."""
         return super().null(terms) + [EVEN_CHANCE if name == WIN_PROBABILITY else 0.0 for name in terms]
 
     def check(self, trial: Trial, outcome: Outcome) -> None:
@@ -163,7 +175,7 @@ class Ranks(Stratified):
                 f"a one-sided test, choose effect={[SHIFT, RANK_TEST]} or effect={WIN_PROBABILITY!r}."
             )
 
-    def _shared(self, imputed: Imputations) -> Shared:
+    def _inputs(self, imputed: Imputations) -> RankInputs:
         trial = imputed.trial
         outcome = imputed.outcome
         visits = self.visits(trial)
@@ -181,7 +193,7 @@ class Ranks(Stratified):
         def laid_out(grid: np.ndarray) -> np.ndarray:
             return grid.T[visits][:, layout.subject]
 
-        return Shared(
+        return RankInputs(
             layout=layout,
             visits=Visit(y=laid_out(y), cell=laid_out(cell), failed=laid_out(trial.failures)),
             scale=np.asarray(imputed.scale, float),
@@ -193,11 +205,11 @@ class Ranks(Stratified):
 
     def estimates(self, imputed: Imputations, moves: Moves) -> Estimates:
         trial = imputed.trial
-        shared = self._shared(imputed)
-        found = imputed.map(ranks_chunk, shared, moves, FLOATS_A_SUBJECT * shared.layout.subject.size)
-        if not np.all(found.is_finite):
+        shared = self._inputs(imputed)
+        comparisons = imputed.map(ranks_chunk, shared, moves, FLOATS_A_SUBJECT * shared.layout.subject.size)
+        if not np.all(comparisons.is_finite):
             raise FitError("An imputed value is not finite. Check the deltas, and any strategy of your own.")
-        higher, variance, null_variance = (np.asarray(leaf, float) for leaf in found.comparison)
+        higher, variance, null_variance = (np.asarray(leaf, float) for leaf in comparisons.comparison)
         self.refuse(trial, RANK_TEST, ~(null_variance > 0), "is undefined: in each stratum everyone is tied")
         with np.errstate(divide="ignore", invalid="ignore"):  # only if the test was not asked for
             z = (higher - EVEN_CHANCE) / np.sqrt(null_variance)
@@ -208,12 +220,17 @@ class Ranks(Stratified):
         no_variance = "has no variance: the arms do not overlap, or everyone is tied"
         self.refuse(trial, WIN_PROBABILITY, without_variance(imputed, by_term[WIN_PROBABILITY]), no_variance)
         if SHIFT in self.effects:
-            by_term[SHIFT] = self._shift(imputed, np.asarray(found.points, float), np.asarray(found.width, float))
+            by_term[SHIFT] = self._shift(
+                imputed, np.asarray(comparisons.points, float), np.asarray(comparisons.width, float)
+            )
         title = f"Rank analysis of {imputed.outcome.name}"
         return self.gathered(imputed, by_term, title=title, words=self._words(imputed))
 
     def _shift(self, imputed: Imputations, points: np.ndarray, width: np.ndarray) -> ByArm:
-        """The variance is that which gives Moses's 95% interval its width. A method that resamples needs none."""
+        """Return the Hodges-Lehmann shift.
+
+        The variance is that which gives Moses's 95% interval its width. A method that resamples needs none.
+        """
         medians = points[..., 1:3]
         resamples = imputed.draws.method.weighted
         infinite = ~np.isfinite(medians if resamples else points).all(-1)
@@ -225,24 +242,48 @@ class Ranks(Stratified):
         self.refuse(imputed.trial, SHIFT, without_variance(imputed, shift), tied)
         return shift
 
-    def _words(self, imputed: Imputations) -> str:
+    def _words(self, imputed: Imputations) -> Note:
         trial = imputed.trial
-        test = "van Elteren's" if strata_of(trial, self.strata).columns else "Wilcoxon's"
+        author = "van Elteren" if strata_of(trial, self.strata).columns else "Wilcoxon"
         better = "lower" if _lower_wins(trial) else "higher"
-        described = {
-            SHIFT: "the shift is Hodges and Lehmann's",
-            WIN_PROBABILITY: (
-                f"a win is a {better} outcome and a tie is half, tested against {EVEN_CHANCE + self.margin:g}"
-            ),
-            RANK_TEST: f"the rank test is {test} z, with midranks and no continuity correction",
-        }
+        moses, delong = Note(), Note()  # the analysis's own variances, which a method that resamples does not use
         if not imputed.draws.method.weighted:
-            described[SHIFT] += ", with its standard error from Moses's 95% limits"
-            described[WIN_PROBABILITY] += " with DeLong's variance"
-        parts = [f"ranks of {imputed.outcome.name}", self.strata_words(trial), f"reference {show(trial.reference)}"]
-        if trial.failures[:, self.visits(trial)].any():
-            parts.append("a composite's failures share the worst rank")
-        return "; ".join([*parts, *(described[name] for name in self.effects)])
+            moses = Note(", with its standard error from Moses's 95% limits", "; standard error from the Moses limits")
+            delong = Note(" with DeLong's variance", f"; variance of {DELONG}", cites=[DELONG])
+        described = {
+            SHIFT: Note(
+                f"the shift is Hodges and Lehmann's{moses}",
+                f"the Hodges-Lehmann shift ({HODGES}{moses.prose})",
+                cites=[HODGES],
+            ),
+            WIN_PROBABILITY: Note(
+                f"a win is a {better} outcome and a tie is half, tested against {EVEN_CHANCE + self.margin:g}{delong}",
+                f"the win probability (the chance of a {better} outcome than on {arm_name(trial, 0)}, with ties "
+                f"counted as half{delong.prose})",
+                cites=delong.cites,
+            ),
+            RANK_TEST: Note(
+                f"the rank test is {author}'s z, with midranks and no continuity correction",
+                f"the {author} rank-sum test (with midranks and no continuity correction)",
+            ),
+        }
+        effects = [described[name] for name in self.effects]
+        has_failures = trial.failures[:, self.visits(trial)].any()
+        return combined(
+            Note(
+                f"ranks of {imputed.outcome.name}", f"{COMPLETED} analysed by ranks{stratified_by(trial, self.strata)}."
+            ),
+            self.describe_strata(trial),
+            describe_comparisons(trial),
+            Note("a composite's failures share the worst rank", "Treatment failures shared the worst rank.")
+            if has_failures
+            else "",
+            Note(
+                "; ".join(effects),
+                f"The arms were compared by {series(effect.prose for effect in effects)}.",
+                cites=[work for effect in effects for work in effect.cites],
+            ),
+        )
 
 
 @verb_of(Ranks)
@@ -279,5 +320,4 @@ def ranks(
         >>> pmm.ranks(imputed, visit=8).to_frame().term.tolist()
         ['shift', 'win probability', 'rank test']
     """
-    analysis = Ranks(strata=strata, visit=visit, effect=effect, level=level, alternative=alternative, margin=margin)
-    return analysis.run(imputed, delta)
+    return run_verb(Ranks, **locals())

@@ -12,7 +12,9 @@ from ..imputation.outcomes import Outcome
 from ..models.formula.terms import Adjust, Contrasts
 from ..names import register
 from ..results.result import Result
-from .choosing import verb_of
+from ..results.terms import Term
+from ..text.notes import Note
+from .choosing import run_verb, verb_of
 from .odds import BinaryRegression
 from .response import Response, Threshold
 
@@ -30,12 +32,18 @@ class Responder(BinaryRegression):
     def threshold(self) -> Threshold:
         return Threshold(at_most=self.at_most, at_least=self.at_least, of=self.of)
 
+    def better(self, trial: Trial, term: Term) -> str | None:
+        return self.threshold.better(trial)
+
+    def describe_endpoint(self, trial: Trial) -> Note:
+        return self.threshold.describe(trial)
+
     def check(self, trial: Trial, outcome: Outcome) -> None:
         self.threshold.check(trial, outcome)
         super().check(trial, outcome)
 
     def check_method(self, method: Method) -> None:
-        """Every method serves: under CondMean a missing response is its conditional probability."""
+        """Allow every method: under CondMean a missing response is its conditional probability."""
 
     def response(self, imputed: Imputations) -> Response:
         return self.threshold.response(imputed)
@@ -58,7 +66,7 @@ def responder(
     alternative: str = "two-sided",
     margin: float = 0.0,
 ) -> Result:
-    """Logistic regression of being a responder, defined by a threshold on the imputed score, pooled.
+    """Fit a logistic regression of being a responder, defined by a threshold on the imputed score, pooled.
 
     Args:
         imputed: The imputations, from `impute`.
@@ -85,16 +93,4 @@ def responder(
         >>> print(f"{result.contrast(term='risk difference').estimate:.1f}")
         0.1
     """
-    analysis = Responder(
-        adjust=adjust,
-        at_most=at_most,
-        at_least=at_least,
-        of=of,
-        visit=visit,
-        contrasts=contrasts,
-        effect=effect,
-        level=level,
-        alternative=alternative,
-        margin=margin,
-    )
-    return analysis.run(imputed, delta)
+    return run_verb(Responder, **locals())

@@ -13,6 +13,7 @@ from jaxtyping import Float
 from ..core.aliases import Label, Labels
 from ..data.labels import as_list, locate
 from ..data.trial import Trial
+from ..data.wording import labels_of
 from ..errors import DataError, SpecificationError, check_choice, check_number, show, show_all
 from ..imputation.composite import CompositeImputer, coded_values
 from ..imputation.imputations import Imputations, Imputer
@@ -21,7 +22,10 @@ from ..imputation.outcomes import Categorical, Outcome
 from ..kernels.arrays import Array
 from ..kernels.gibbs import Parameters
 from ..kernels.imputation import Move, complete
+from ..results.terms import OPPOSITE
 from ..runtime.padding import pad
+from ..text.notes import Note
+from ..text.phrases import series
 
 # A score that is on the threshold but for rounding meets it. The slack is relative to the threshold, and to the SD.
 OF_THRESHOLD = 1e-13
@@ -64,7 +68,7 @@ class Response:
 
 
 def _known(imputed: Imputations, responds: np.ndarray) -> np.ndarray | None:
-    """By cell, from whether each of a composite's values responds. A failure never does."""
+    """Return each cell's response where a composite decides it. A failure never responds."""
     trial = imputed.trial
     if not trial.replaced.any():
         return None
@@ -82,7 +86,7 @@ def levels_of(outcome: Outcome, analysis: str) -> list[Label]:
 
 
 def event_codes(levels: list[Label], event: Labels) -> list[int]:
-    """The positions of the levels that count as the event. The default is the higher of two."""
+    """Return the positions of the levels that count as the event. The default is the higher of two."""
     if event is not None:
         return locate("level", as_list(event), levels).tolist()
     if len(levels) > 2:
@@ -90,6 +94,34 @@ def event_codes(levels: list[Label], event: Labels) -> list[int]:
             f"Say with event= which of the levels {show_all(levels, LEVELS_SHOWN)} count as the event."
         )
     return [1]
+
+
+def better_event(trial: Trial, event: Labels) -> str | None:
+    """Say whether a "lower" or a "higher" risk of the event is better.
+
+    It is known if the event is one end of the scale.
+    """
+    if event is None:
+        return trial.better
+    levels = trial.levels or np.unique(trial.y[trial.observed]).tolist()
+    chosen = sorted(set(event_codes(levels, event)))
+    positions = list(range(len(levels)))
+    if chosen == positions[-len(chosen) :]:
+        return trial.better
+    return OPPOSITE[trial.better] if chosen == positions[: len(chosen)] else None
+
+
+def describe_event(trial: Trial, event: Labels) -> Note:
+    level = "the higher of its two levels" if event is None else series(as_list(event), "or")
+    return _describe_response(trial, f"an outcome of {level}", better_event(trial, event))
+
+
+def _describe_response(trial: Trial, definition: str, better: str | None) -> Note:
+    direction = "" if better is None else f"; a {better} response rate is better"
+    return Note(
+        prose=f"The endpoint was response, derived from the observed or imputed outcome ({labels_of(trial).outcome})"
+        f"{direction}. A response was {definition}."
+    )
 
 
 def event_response(imputed: Imputations, levels: list[Label], event: Labels) -> Response:
@@ -113,9 +145,9 @@ class ProbabilityImputer(Imputer):
     sign: Float[Array, ""]
     bound: Float[Array, " cells"]
 
-    def __call__(self, parameters: Parameters, bits: jax.Array, move: Move) -> jax.Array:
+    def __call__(self, parameters: Parameters, key_data: jax.Array, move: Move) -> jax.Array:
         means, roots = self.normal.distribution(parameters)
-        zero = jnp.zeros((len(self.bound), len(bits)), self.bound.dtype)
+        zero = jnp.zeros((len(self.bound), len(key_data)), self.bound.dtype)
         # A cell is linear in the noise, so its conditional variance is the sum of its squared slopes.
         mean, slope = jax.linearize(lambda noise: complete(self.normal.missing, means, roots, noise, move), zero)
         sd = jnp.sqrt(jnp.sum(jax.vmap(slope)(self.by_visit[..., None] + zero) ** 2, 0)).T
@@ -152,7 +184,7 @@ class Threshold:
         self._by_subject(trial)
 
     def _by_subject(self, trial: Trial) -> np.ndarray:
-        """Each subject's threshold, on the outcome's own scale."""
+        """Return each subject's threshold, on the outcome's own scale."""
         values = np.full(len(trial.subjects), self.value)
         purpose = f"A responder by {self.of}"
         if trial.log:
@@ -173,13 +205,26 @@ class Threshold:
         return no_change + baseline * values / 100
 
     def _logarithms(self, trial: Trial, purpose: str) -> np.ndarray:
-        """A threshold is in the units of the data as given, so the same subjects respond with or without log=True."""
+        """Return the logarithm of each subject's threshold.
+
+        A threshold is in the units of the data as given, so the same subjects respond with or without log=True.
+        """
         if self.of in ("outcome", "score"):
             return np.full(len(trial.subjects), trial.as_analysed(self.value, "A responder's threshold"))
         trial.is_change(purpose)  # which refuses a trial that does not say
         baseline = np.exp(trial.complete_baseline(purpose))
         threshold = baseline + (self.value if self.of == "change" else baseline * self.value / 100)
         return np.log(np.maximum(threshold, np.finfo(float).tiny))  # no positive outcome is below zero
+
+    def better(self, trial: Trial) -> str | None:
+        """Say whether a "lower" or a "higher" response rate is better."""
+        return trial.better if self.at_most is None else OPPOSITE[trial.better]
+
+    def describe(self, trial: Trial) -> Note:
+        measure = {"outcome": "an outcome", "score": "a score"}.get(self.of, f"a {self.of} from baseline")
+        units = "%" if self.of == "percent change" else ""
+        side = "higher" if self.at_most is None else "lower"
+        return _describe_response(trial, f"{measure} of {self.value:g}{units} or {side}", self.better(trial))
 
     def _words(self, trial: Trial, outcome: Outcome) -> str:
         measure = "" if self.of == "outcome" else f" with a {self.of}"
@@ -206,7 +251,7 @@ class Threshold:
         )
 
     def _probabilities(self, imputed: Imputations, bound: np.ndarray) -> Imputations:
-        """Conditional mean imputations of the response itself."""
+        """Make conditional mean imputations of the response itself."""
         normal = imputed.imputer.inner if isinstance(imputed.imputer, CompositeImputer) else imputed.imputer
         assert isinstance(normal, JointImputer)  # only the normal model imputes conditional means
         visits = len(imputed.trial.visits) + (imputed.drawn_baselines is not None)  # whose noise comes last
@@ -216,5 +261,10 @@ class Threshold:
             sign=np.asarray(self.sign),
             bound=bound,
         )
-        assumptions = imputed.assumptions | {"Responders": "a missing one is imputed by its conditional probability"}
+        assumptions = imputed.assumptions | {
+            "Responders": Note(
+                "a missing one is imputed by its conditional probability",
+                "A missing response was imputed by its conditional probability.",
+            )
+        }
         return dataclasses.replace(imputed, imputer=imputer, floats=imputed.floats * visits, assumptions=assumptions)

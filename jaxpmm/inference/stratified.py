@@ -10,12 +10,14 @@ from jaxtyping import Float, Int
 from ..core.aliases import Label, Labels
 from ..data.labels import as_list
 from ..data.trial import Trial
+from ..data.wording import column_words
 from ..errors import DataError, FitError, SpecificationError, check_choice, show, show_all, warn
 from ..imputation.imputations import Imputations
 from ..imputation.outcomes import Outcome
 from ..models.formula.parsing import Factor
 from ..models.formula.variables import Variable, variable
 from ..results.terms import Term
+from ..text.notes import Note, combined, short_only
 from .base import Analysis
 from .congenial import ModelTerm
 from .estimates import Estimates, at_each_visit, is_untouched
@@ -30,7 +32,7 @@ class Strata(NamedTuple):
     columns: list[str]
 
     def lone(self, arm: int) -> np.ndarray:
-        """Which strata have this arm or the reference, but not both."""
+        """Return which strata have this arm or the reference, but not both."""
         return (self.sizes[arm] > 0) != (self.sizes[0] > 0)
 
 
@@ -42,25 +44,25 @@ class ByArm(NamedTuple):
 
 
 def _column(trial: Trial, name: Label) -> Variable:
-    found = variable(trial, Factor(name=str(name), tree=str(name), categorical=True), joint_baseline=False)
-    if found.role in ("arm", "visit"):
-        raise SpecificationError(f"{show(found.name)} is the {found.role}, and cannot be in strata=. Remove it.")
-    values = np.broadcast_to(found.values, trial.y.shape)
+    column = variable(trial, Factor(name=str(name), tree=str(name), categorical=True), joint_baseline=False)
+    if column.role in ("arm", "visit"):
+        raise SpecificationError(f"{show(column.name)} is the {column.role}, and cannot be in strata=. Remove it.")
+    values = np.broadcast_to(column.values, trial.y.shape)
     if (missing := np.isnan(values).all(1)).any():
         raise DataError(
-            f"The stratum {show(found.name)} is missing for subject {trial.named(missing)}. Fill it in, or give it a "
+            f"The stratum {show(column.name)} is missing for subject {trial.named(missing)}. Fill it in, or give it a "
             "level of its own, such as 'Unknown'."
         )
     if (changes := np.nanmin(values, 1) < np.nanmax(values, 1)).any():
         raise DataError(
-            f"The stratum {show(found.name)} changes between the visits of subject {trial.named(changes)}. Use its "
+            f"The stratum {show(column.name)} changes between the visits of subject {trial.named(changes)}. Use its "
             "value at randomisation."
         )
-    return found
+    return column
 
 
 def strata_of(trial: Trial, names: Labels) -> Strata:
-    """With no column, everyone is in one stratum."""
+    """Find the strata. With no column, everyone is in one stratum."""
     columns = [_column(trial, name) for name in ([] if names is None else as_list(names))]
     levels = np.zeros((len(trial.subjects), len(columns)), int)
     for k, column in enumerate(columns):
@@ -76,8 +78,14 @@ def strata_of(trial: Trial, names: Labels) -> Strata:
     )
 
 
+def stratified_by(trial: Trial, names: Labels) -> str:
+    """Name the strata at the end of a sentence, with the comma that comes before them."""
+    columns = strata_of(trial, names).columns
+    return f", stratified by {column_words(trial, columns)}" if columns else ""
+
+
 def _left_out(trial: Trial, strata: Strata) -> list[str]:
-    """A sentence for each comparison to which some stratum adds nothing."""
+    """Return a sentence for each comparison to which some stratum adds nothing."""
     sentences = []
     for arm in range(1, len(trial.arms)):
         lone = strata.lone(arm)
@@ -113,7 +121,7 @@ class Stratified(Analysis):
 
     @classmethod
     def inherited(cls, primary: Mapping[str, object], own: Mapping[str, object]) -> dict[str, object]:
-        """All that it has, but for an `effect` that only another analysis has."""
+        """Inherit every option, except an `effect` that only another analysis has."""
         options = super().inherited(primary, own)
         if not all(str(name) in cls.terms for name in as_list(options.get("effect", []))):
             del options["effect"]
@@ -138,7 +146,7 @@ class Stratified(Analysis):
         return "rubin"
 
     def adjustment(self, trial: Trial) -> Sequence[ModelTerm]:
-        """Each column as a factor. One of numbers is written C(column), lest the model take it as a slope."""
+        """Return each column as a factor. One of numbers is written C(column), lest the model take it as a slope."""
         factors = []
         for name in strata_of(trial, self.strata).columns:
             is_number = name in trial.table and trial.table[name].dtype.kind in "iuf"
@@ -160,12 +168,14 @@ class Stratified(Analysis):
         for sentence in _left_out(trial, strata):
             warn(f"{sentence}. Merge small strata to keep them.")
 
-    def strata_words(self, trial: Trial) -> str:
-        """For the notes."""
+    def describe_strata(self, trial: Trial) -> Note:
+        """Count the strata, and say which of them add nothing to a comparison."""
         strata = strata_of(trial, self.strata)
         if not strata.columns:
-            return "no strata"
-        return "; ".join([f"{len(strata.names):,} strata of {' by '.join(strata.columns)}", *_left_out(trial, strata)])
+            return short_only("no strata")
+        return combined(
+            short_only(f"{len(strata.names):,} strata of {' by '.join(strata.columns)}"), *_left_out(trial, strata)
+        )
 
     def refuse(self, trial: Trial, term: str, failed: np.ndarray, problem: str) -> None:
         """Stop if a comparison `failed`, which is by data set, visit and arm. `problem` says how, and why."""
@@ -180,15 +190,15 @@ class Stratified(Analysis):
             f"with visit={instead}."
         )
 
-    def gathered(self, imputed: Imputations, found: Mapping[str, ByArm], *, title: str, words: str) -> Estimates:
-        """The rows of those terms that were both asked for and found."""
+    def gathered(self, imputed: Imputations, by_term: Mapping[str, ByArm], *, title: str, words: str) -> Estimates:
+        """Return the rows of those terms that were both asked for and found."""
         trial = imputed.trial
         visits = self.visits(trial)
-        shown = {name: term for name, term in self.reported.items() if name in found}
+        shown = {name: term for name, term in self.reported.items() if name in by_term}
         rows = [(name, arm) for name, term in shown.items() for arm in (trial.arms if term.per_arm else trial.arms[1:])]
         terms, arms = zip(*rows)
-        estimates = np.concatenate([found[name].estimates for name in shown], axis=2, dtype=float)
-        variances = np.concatenate([found[name].variances for name in shown], axis=2, dtype=float)
+        estimates = np.concatenate([by_term[name].estimates for name in shown], axis=2, dtype=float)
+        variances = np.concatenate([by_term[name].variances for name in shown], axis=2, dtype=float)
         return Estimates(
             title=title,
             words=words,
@@ -200,9 +210,9 @@ class Stratified(Analysis):
         )
 
 
-def without_variance(imputed: Imputations, found: ByArm) -> np.ndarray:
-    """By data set, visit and arm: whether pooling would leave the term with a variance of zero."""
-    is_constant = np.ptp(found.estimates, axis=0) == 0
+def without_variance(imputed: Imputations, term: ByArm) -> np.ndarray:
+    """Say where pooling would leave the term with a variance of zero, by data set, visit and arm."""
+    is_constant = np.ptp(term.estimates, axis=0) == 0
     if not imputed.draws.method.weighted:
-        is_constant &= (found.variances <= 0).all(0)
-    return np.broadcast_to(is_constant, found.estimates.shape)
+        is_constant &= (term.variances <= 0).all(0)
+    return np.broadcast_to(is_constant, term.estimates.shape)

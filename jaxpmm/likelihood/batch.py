@@ -60,7 +60,7 @@ class Batch:
 
     @classmethod
     def of(cls, imputed: Imputations, moves: Moves, blank: Design) -> "Batch":
-        """`blank` is the design of any completed data set."""
+        """Prepare the batch. `blank` is the design of any completed data set."""
         visits = len(blank.visits)
         slopes = blank.groups * visits * (visits + 1) // 2 * len(blank.ols) ** 2
         size = imputed.chunk(COPIES * (blank.groups * blank.rows.size + slopes))
@@ -85,7 +85,10 @@ class Batch:
         return cls(imputed=imputed, design=completed_design(trial, blank.model, y), size=size, cells=cells)
 
     def fit(self, rows: Float[np.ndarray, "R P"], reml: bool, vcov: str) -> Fits:
-        """All data sets get one covariance structure: the model's first that can be fitted to every one."""
+        """Fit every data set.
+
+        All data sets get one covariance structure: the model's first that can be fitted to every one.
+        """
         model = self.design.model
         failures: dict[str, str] = {}
         for code in model.structures:
@@ -119,21 +122,21 @@ class Batch:
 
     def _fit_from(self, first: LikelihoodFit, rows: Float[np.ndarray, "R P"], reml: bool, vcov: str) -> Fits:
         imputed = self.imputed
-        where = imputed.where
-        if where.precision != "float64":  # Newton's method needs the digits
-            where = place(exact=True, single=True).at_most(where.threads)
-        shared = where.share(self._shared(first, rows, reml))
+        placement = imputed.placement
+        if placement.precision != "float64":  # Newton's method needs the digits
+            placement = place(exact=True, single=True).at_most(placement.threads)
+        shared = placement.share(self._shared(first, rows, reml))
         first_cells = self.design.trial.y[imputed.rows, imputed.visits]
 
         def fit_from(start: int) -> Fitted:
             changes = np.zeros((self.size, imputed.cells + 1))  # the last is for the observed outcomes
             changes[:, : len(first_cells)] = (self.cells(start) - first_cells) / self.design.scale
-            own = where.split((changes, imputed.weights(start, self.size)))
-            return where.run(fit_chunk, first.structure, shared, vcov, *own)
+            own = placement.split((changes, imputed.weights(start, self.size)))
+            return placement.run(fit_chunk, first.structure, shared, vcov, *own)
 
         coef, variances, df = [], [], []
         total_vcov = np.zeros((rows.shape[1], rows.shape[1]))
-        for start, padded in where.results(fit_from, imputed.count, self.size, "Imputing and analysing"):
+        for start, padded in placement.results(fit_from, imputed.count, self.size, "Imputing and analysing"):
             chunk = jax.tree.map(lambda leaf, start=start: leaf[: imputed.count - start], padded)
             if not chunk.sound.all():
                 raise self._failure(first.code, start + int(np.argmin(chunk.sound)))

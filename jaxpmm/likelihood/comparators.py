@@ -1,7 +1,7 @@
 """Carrying a value forward, and analysing completers: for comparison with the principled methods."""
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from typing import ClassVar, TypeAlias
 
@@ -13,46 +13,62 @@ from ..core.keywords import guarded
 from ..data.covariates import long_frame
 from ..data.trial import Trial
 from ..errors import DataError, SpecificationError, check_choice, show
-from ..imputation.estimand import describe, warn_of_unstated, without_imputation
+from ..imputation.estimand import unimputed, warn_of_unstated, without_imputation
 from ..imputation.handlings import StrategyLike
+from ..imputation.listing import Listing
+from ..imputation.listing_notes import describe_estimand
 from ..inference.base import DirectAnalysis, check_trial
 from ..inference.choosing import make
+from ..inference.data_sets import tested
 from ..models.formula.matrix import model_matrix
-from ..models.formula.terms import Adjust, AdjustedModel, Contrasts, analysis_formula, comparisons_of
+from ..models.formula.terms import (
+    Adjust,
+    AdjustedModel,
+    Contrasts,
+    analysis_formula,
+    comparisons_of,
+    describe_comparisons,
+)
 from ..models.model import Model
 from ..models.normal.gaps import reached
 from ..names import register
 from ..results import lsmeans
-from ..results.account import Account
-from ..results.result import Result, record
+from ..results.result import Result
 from ..results.terms import Term
-from ..runtime.placement import place
-from .mmrm import ObservedMmrm
+from ..text.notes import Note, combined, short_only
+from ..text.phrases import series
+from .mixed_model import MixedModel, averaging, describe_variance
+from .mmrm import SATTERTHWAITE, ObservedMmrm
 
 Rule: TypeAlias = str | Mapping[Label, str]
 
-CARRYING = ("LOCF", "BOCF")
+CARRYING = {"LOCF": "last observation carried forward (LOCF)", "BOCF": "baseline observation carried forward (BOCF)"}
 COMPLETERS = "completers"
+FILLED = "The resulting data were"
 CAUTION = "a single imputation treated as observed, so the estimate can be biased and its standard error too small"
 
 
-def _spelt(name: object, choices: tuple[str, ...]) -> str:
-    """The choice that a name means, in any case."""
-    found = next((choice for choice in choices if choice.casefold() == str(name).casefold()), name)
-    check_choice("rule", found, choices)
-    return str(found)
+def _spelt(name: object, choices: Collection[str]) -> str:
+    """Return the choice that a name means, in any case."""
+    spelt = next((choice for choice in choices if choice.casefold() == str(name).casefold()), name)
+    check_choice("rule", spelt, choices)
+    return str(spelt)
+
+
+def _to_baseline(trial: Trial, rule: Rule) -> np.ndarray:
+    """Mark the missing outcomes that the rule fills by BOCF."""
+    if not isinstance(rule, Mapping):
+        return ~trial.observed & (_spelt(rule, CARRYING) == "BOCF")
+    to_baseline = np.zeros(trial.y.shape, bool)
+    for reason, name in rule.items():
+        after_dropout = ~reached(trial.observed) & trial.with_reason(reason)[:, None]
+        to_baseline |= after_dropout & (_spelt(name, CARRYING) == "BOCF")
+    return to_baseline
 
 
 def carried(trial: Trial, rule: Rule, only_visit: int | None = None) -> np.ndarray:
-    """The outcomes with values carried forward. With no earlier outcome, the last observation is the baseline."""
-    to_baseline = np.zeros(trial.y.shape, bool)
-    if isinstance(rule, Mapping):
-        for reason, name in rule.items():
-            after_dropout = ~reached(trial.observed) & trial.with_reason(reason)[:, None]
-            to_baseline |= after_dropout & (_spelt(name, CARRYING) == "BOCF")
-    elif _spelt(rule, CARRYING) == "BOCF":
-        to_baseline = ~trial.observed
-    y = np.where(to_baseline, np.nan, pd.DataFrame(trial.y).ffill(axis=1))
+    """Fill the outcomes by carrying values forward. With no earlier outcome, the last observation is the baseline."""
+    y = np.where(_to_baseline(trial, rule), np.nan, pd.DataFrame(trial.y).ffill(axis=1))
     needed = y if only_visit is None else y[:, [only_visit]]
     if not np.isnan(needed).any():
         return y
@@ -62,7 +78,7 @@ def carried(trial: Trial, rule: Rule, only_visit: int | None = None) -> np.ndarr
 
 
 def _one_visit(trial: Trial, y: np.ndarray, visit: int) -> Trial:
-    """The trial of those subjects who have a value in y at one visit."""
+    """Return the trial of those subjects who have a value in y at one visit."""
     present = ~np.isnan(y[:, visit])
     for a, arm in enumerate(trial.arms):
         if not present[trial.arm == a].any():
@@ -81,6 +97,7 @@ class Comparator(DirectAnalysis):
     """`comparator` describes the options."""
 
     terms: ClassVar[Mapping[str, Term]] = lsmeans.TERMS
+    rises_with_outcome: ClassVar[bool] = True
 
     rule: Rule
     adjust: Adjust = None
@@ -102,7 +119,7 @@ class Comparator(DirectAnalysis):
 
     @classmethod
     def inherited(cls, primary: Mapping[str, object], own: Mapping[str, object]) -> dict[str, object]:
-        """The primary analysis's model and how it is fitted are not a comparator's."""
+        """Leave out the primary analysis's model and how it is fitted, which are not a comparator's."""
         left = ["model", "reml", "vcov", "weights"]
         if "model" in own:
             left.append("adjust")
@@ -122,7 +139,7 @@ class Comparator(DirectAnalysis):
         return visits
 
     def _filled(self, trial: Trial) -> tuple[ObservedMmrm, Trial]:
-        """The mixed model to fit, and the trial to fit it to. An ANCOVA is the mixed model of one visit."""
+        """Return the mixed model to fit, and the trial to fit it to. An ANCOVA is the mixed model of one visit."""
         if trial.levels is not None:
             raise SpecificationError(f"ANCOVA needs numbers, and {show(trial.roles.outcome)} holds categories.")
         (visit,) = self.visits(trial)
@@ -141,50 +158,73 @@ class Comparator(DirectAnalysis):
         )
         return analysis, _one_visit(trial, y, visit) if is_ancova else dataclasses.replace(trial, y=y, handling=None)
 
-    def account(self, trial: Trial) -> Account:
-        return self._account(without_imputation(trial, self.estimand, self.after_event))
-
-    def _account(self, trial: Trial) -> Account:
-        """Values are carried to every visit for a mixed model, and to the one analysed for an ANCOVA."""
-        analysed = np.isin(np.arange(len(trial.visits)), self.visits(trial)) | (self.model is not None)
-        return Account.of(trial, imputed=~trial.observed & analysed & (self._name != COMPLETERS))
-
-    def _assumption(self) -> str:
+    def account(self, trial: Trial) -> Listing:
+        listing = without_imputation(trial, self.estimand, self.after_event)
+        trial = listing.trial
         if self._name == COMPLETERS:
-            return "only those observed at the visit, which drop-out that is MAR can bias"
-        if not isinstance(self.rule, Mapping):
-            return CAUTION
-        by_reason = ", ".join(f"{name} for {reason}" for reason, name in self.rule.items())
-        return f"{by_reason}, otherwise LOCF; {CAUTION}"
+            return listing
+        # Values are carried to every visit for a mixed model, and to the one analysed for an ANCOVA.
+        analysed = np.isin(np.arange(len(trial.visits)), self.visits(trial)) | (self.model is not None)
+        rules = np.where(_to_baseline(trial, self.rule), "BOCF", "LOCF")
+        return dataclasses.replace(listing, filled=~trial.observed & analysed, assumed=rules)
+
+    def _assumption(self) -> Note:
+        if self._name == COMPLETERS:
+            return Note(
+                "Completers, a comparator: only those observed at the visit, which drop-out that is MAR can bias",
+                "For comparison only, the analysis was limited to subjects observed at the visit, which may bias it.",
+            )
+        if isinstance(self.rule, Mapping):
+            by_reason = ", ".join(f"{name} for {reason}" for reason, name in self.rule.items()) + ", otherwise LOCF; "
+            how = series(f"{CARRYING[name.upper()]} after {reason}" for reason, name in self.rule.items())
+            how += f", and otherwise by {CARRYING['LOCF']}"
+        else:
+            by_reason, how = "", CARRYING[self._name]
+        return Note(
+            f"{self._name}, a comparator: {by_reason}{CAUTION}",
+            f"For comparison only, missing outcomes were filled by {how}. The filled values were treated as observed, "
+            "so the estimate may be biased and its standard error too small.",
+        )
+
+    def _describe_ancova(self, trial: Trial, fitted: MixedModel) -> tuple[Note, Note]:
+        """Describe the model, and the whole analysis in prose."""
+        formula, covariates = analysis_formula(trial, self.adjust)
+        # Read from the whole trial, since one visit's rows cannot show that a covariate changes.
+        matrix = model_matrix(trial, formula)
+        variances = "a variance for each arm" if self.variances == "separate" else "a variance common to all arms"
+        model = matrix.described(
+            Note(
+                f"ANCOVA on {covariates}, with {self.variances} variances",
+                f"{FILLED} analysed by analysis of covariance (ANCOVA), with terms for {matrix.term_words(trial)}, and "
+                f"{variances}.",
+            )
+        )
+        # With one variance, Kenward and Roger's adjustment leaves the standard errors of least squares as they are.
+        is_least_squares = self.variances == "joint" and self.reml and fitted.vcov != "empirical"
+        errors = Note() if is_least_squares else describe_variance(fitted.vcov, f", with {SATTERTHWAITE}")
+        return model, combined(model, averaging(self.weights), describe_comparisons(trial, self.contrasts), errors)
 
     def check(self, trial: Trial) -> None:
-        trial = without_imputation(trial, self.estimand, self.after_event)
-        analysis, filled = self._filled(trial)
+        analysis, filled = self._filled(self.account(trial).trial)
         analysis.check(filled)
 
     def run(self, trial: Trial) -> Result:
         check_trial(trial)
-        trial = without_imputation(trial, self.estimand, self.after_event)
+        listing = self.account(trial)
+        warn_of_unstated(listing)
+        trial = listing.trial
         analysis, filled = self._filled(trial)
-        result = analysis.run(filled)
-        name = "Completers" if self._name == COMPLETERS else self._name
-        warn_of_unstated(trial, self.estimand)
-        notes = result.notes | {
-            "Estimand": describe(trial, self.estimand or "MAR"),
-            "Assumption": f"{name}, a comparator: {self._assumption()}",
-        }
+        fitted, estimates = analysis.analyse(unimputed(filled), FILLED)
+        notes = {**estimates.assumptions, "Estimand": describe_estimand(listing), "Assumption": self._assumption()}
+        words = estimates.words
         if self.model is None:
-            formula, covariates = analysis_formula(trial, self.adjust)
-            # Read from the whole trial, since one visit's rows cannot show that a covariate changes.
-            notes["Model"] = model_matrix(trial, formula).described(
-                f"ANCOVA on {covariates}, with {self.variances} variances"
-            )
-        return Result(
-            title=f"{name} {'ANCOVA' if self.model is None else 'MMRM'} of {trial.roles.outcome}",
-            table=result.table,
-            notes=notes | record(trial, place(exact=True, single=True), account=self._account(trial)),
-            terms=self.terms,
-        )
+            model, whole = self._describe_ancova(trial, fitted)
+            notes["Model"] = short_only(model)
+            words = combined(whole, short=words)
+        name = "Completers" if self._name == COMPLETERS else self._name
+        title = f"{name} {'ANCOVA' if self.model is None else 'MMRM'} of {trial.roles.outcome}"
+        estimates = dataclasses.replace(estimates, title=title, words=words, assumptions=notes, within_covariance=None)
+        return tested(self, listing, estimates, fitted.variance_note(SATTERTHWAITE))
 
 
 @guarded
@@ -198,7 +238,9 @@ def comparator(
     model: Model | str | None = None,
     **options: object,
 ) -> Result:
-    """ANCOVA at one visit of the completers, or after carrying a value forward. These can be biased even under MAR.
+    """Run an ANCOVA at one visit of the completers, or after carrying a value forward.
+
+    These can be biased even under MAR.
 
     Args:
         trial: The trial.

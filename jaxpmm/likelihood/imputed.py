@@ -16,8 +16,8 @@ from ..imputation.moves import Moves
 from ..imputation.outcomes import Outcome
 from ..inference.base import Analysis
 from ..inference.congenial import ModelTerm, without_visit
-from ..inference.estimates import Estimates, at_each_visit, is_untouched
-from ..models.formula.terms import Contrasts, comparisons_of
+from ..inference.estimates import COMPLETED, Estimates, at_each_visit, is_untouched
+from ..models.formula.terms import Contrasts, comparisons_of, describe_comparisons
 from ..models.model import Model, as_model
 from ..models.normal.design import Design, orthonormal
 from ..models.normal.reml import first_estimable
@@ -25,12 +25,21 @@ from ..models.visits import timepoints
 from ..results import lsmeans
 from ..results.rules import DF_FORMS
 from ..results.terms import Term
+from ..text.notes import Note, combined
 from .batch import Batch, Fits, completed_design
-from .mixed_model import VARIANCES, averaging, check_fitting, combinations, without_foreign_variance
+from .mixed_model import (
+    VARIANCES,
+    averaging,
+    check_fitting,
+    combinations,
+    describe_fit,
+    describe_variance,
+    without_foreign_variance,
+)
 
 
 def is_least_squares(design: Design) -> bool:
-    """Whether every visit, within each covariance's subjects, has coefficients of its own for the same columns.
+    """Say whether every visit, within each covariance's subjects, has coefficients of its own for the same columns.
 
     The estimates of complete data are then those of an ANCOVA at each visit, whatever the covariance.
     """
@@ -47,6 +56,7 @@ class ImputedMmrm(Analysis):
 
     terms: ClassVar[Mapping[str, Term]] = lsmeans.TERMS
     takes_sums: ClassVar[bool] = True
+    rises_with_outcome: ClassVar[bool] = True
     reads_every_visit: ClassVar[bool] = True
 
     model: Model | str | None = None
@@ -92,12 +102,12 @@ class ImputedMmrm(Analysis):
         return lsmeans.lsmean_rows(trial.arms, comparisons.labels, comparisons.weights)
 
     def _combinations(self, design: Design) -> Float[np.ndarray, "rows P"]:
-        """Each row's weights on the kernel's coefficients."""
+        """Return each row's weights on the kernel's coefficients."""
         points = timepoints(design.trial, self.visit)
         return combinations(design, points, self._rows(design.trial), self.weights) @ design.transform
 
     def _blank(self, trial: Trial) -> Design:
-        """The design of every completed data set, with the mean outcome standing in for the imputed values."""
+        """Return the design of every completed data set, with the mean outcome standing in for the imputed values."""
         return completed_design(trial, self._model, np.where(trial.observed, trial.y, np.nanmean(trial.y)))
 
     def check(self, trial: Trial, outcome: Outcome) -> None:
@@ -108,7 +118,7 @@ class ImputedMmrm(Analysis):
         self._combinations(design)
 
     def check_method(self, method: Method) -> None:
-        """Whether CondMean is valid depends on the model's columns, which `check_with` has."""
+        """Leave the check to `check_with`, since the validity of CondMean depends on the model's columns."""
 
     def check_with(self, trial: Trial, model: Model, method: Method) -> None:
         super().check_with(trial, model, method)
@@ -150,7 +160,7 @@ class ImputedMmrm(Analysis):
     def _over_resamples(
         self, imputed: Imputations, design: Design, coef: Float[np.ndarray, "M P"]
     ) -> Float[np.ndarray, "M rows"]:
-        """The estimates, with LS means that average over each resample's own subjects."""
+        """Return the estimates, with LS means that average over each resample's own subjects."""
         trial = imputed.trial
         counts = np.asarray(imputed.draws.weights)
         features = np.einsum("bn,ank->bak", counts, design.features, optimize=True) / counts.sum(1)[:, None, None]
@@ -160,14 +170,19 @@ class ImputedMmrm(Analysis):
         by_point = over_visits @ means.mT @ self._rows(trial).weights.T
         return by_point.reshape(len(coef), -1)
 
-    def _words(self, fits: Fits) -> str:
+    def _words(self, fits: Fits) -> Note:
+        model = describe_fit(fits.first, COMPLETED, self.reml)
         parts = [
-            f"MMRM of each completed data set, by {'REML' if self.reml else 'ML'}: {fits.first.describe()}",
+            combined(model, short=f"MMRM of each completed data set, by {'REML' if self.reml else 'ML'}: {model}"),
             averaging(self.weights),
-            f"reference {show(fits.first.design.trial.reference)}",
+            describe_comparisons(fits.first.design.trial, self.contrasts),
         ]
         if fits.variances is not None:
-            parts.append(f"each data set's variance is {VARIANCES[self.vcov]}")
+            parts.append(
+                combined(describe_variance(self.vcov), short=f"each data set's variance is {VARIANCES[self.vcov]}")
+            )
         if fits.variances is not None and self.df != "rubin":
-            parts.append("the complete-data degrees of freedom are the mean of the data sets' Satterthwaite values")
-        return "; ".join(parts)
+            parts.append(
+                Note("the complete-data degrees of freedom are the mean of the data sets' Satterthwaite values")
+            )
+        return combined(*parts)

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import ClassVar
 
 import jax
 import numpy as np
@@ -9,34 +10,42 @@ import numpy as np
 from ..core.aliases import Label, Notes
 from ..data.trial import Trial
 from ..errors import FitError, SpecificationError, check_choice, check_flag, show
-from ..imputation.estimand import describe, warn_of_unstated, without_imputation
+from ..imputation.estimand import without_imputation
 from ..imputation.handlings import StrategyLike
+from ..imputation.listing import Listing
 from ..inference.base import DirectAnalysis
 from ..kernels.uncertainty import Uncertainty, satterthwaite, uncertainty
 from ..models.formula.terms import Contrasts, comparisons_of
 from ..models.model import Model, as_model
 from ..models.normal.design import Design, build
-from ..models.normal.reml import LikelihoodFit, estimate, first_estimable
+from ..models.normal.reml import REML, LikelihoodFit, estimate, first_estimable
 from ..models.visits import Timepoint
-from ..results.account import Account
 from ..results.hypothesis import Hypothesis
-from ..results.lsmeans import AVERAGING, LsmeanRows, lsmean_rows
-from ..results.result import record
+from ..results.lsmeans import AVERAGING, COMPARED, LsmeanRows, lsmean_rows
 from ..runtime.compiling import compiled
 from ..runtime.padding import pad
 from ..runtime.placement import fetch, place
+from ..text.literature import KENWARD
+from ..text.notes import Note, short_only
 
 VARIANCES = {
-    "model": "model-based",
-    "kenward-roger": "Kenward-Roger, in its linear form",
-    "empirical": "empirical (sandwich), with no small-sample correction",
+    "model": Note("model-based", "Standard errors were model-based"),
+    "kenward-roger": Note(
+        "Kenward-Roger, in its linear form",
+        f"Standard errors had the Kenward-Roger adjustment in its linear form ({KENWARD})",
+        cites=[KENWARD],
+    ),
+    "empirical": Note(
+        "empirical (sandwich), with no small-sample correction",
+        "Standard errors were empirical (sandwich), with no small-sample correction",
+    ),
 }
 CANCELLED = 1e-12  # a sum this small, beside its terms, is only rounding
 assess = compiled(uncertainty)
 
 
 def lsmean_row(design: Design, visit: int, arm: int, weights: str) -> np.ndarray:
-    """An LS mean's weights on the coefficients.
+    """Return an LS mean's weights on the coefficients.
 
     `visit` counts from the grid's first. Weights of "rows" count a subject once for each outcome fitted.
     """
@@ -56,12 +65,12 @@ def lsmean_row(design: Design, visit: int, arm: int, weights: str) -> np.ndarray
 
 
 def combinations(design: Design, points: Sequence[Timepoint], rows: LsmeanRows, weights: str) -> np.ndarray:
-    """The weights on the coefficients of each LS mean and contrast, at each timepoint in turn."""
+    """Return the weights on the coefficients of each LS mean and contrast, at each timepoint in turn."""
     trial = design.trial
     arms = range(len(trial.arms))
     needed = sorted({visit for point in points for visit in point.visits})
     lsmeans = np.array([[lsmean_row(design, visit + design.lead, arm, weights) for arm in arms] for visit in needed])
-    found = []
+    rows_by_point = []
     for point in points:
         combined = rows.weights @ np.tensordot(point.weights[needed], lsmeans, 1)
         uncancelled = np.abs(rows.weights) @ np.tensordot(np.abs(point.weights[needed]), np.abs(lsmeans), 1)
@@ -70,14 +79,25 @@ def combinations(design: Design, points: Sequence[Timepoint], rows: LsmeanRows, 
             if len(point.visits) > 1:
                 lacking += f", crossed with {show(trial.roles.visit)},"
             raise SpecificationError(f"The model makes a contrast zero by construction. Put {lacking} in it.")
-        found.append(combined)
-    return np.concatenate(found)
+        rows_by_point.append(combined)
+    return np.concatenate(rows_by_point)
 
 
-def averaging(weights: str) -> str:
-    """What the LS means are, in words."""
+def averaging(weights: str) -> Note:
+    """Describe the LS means."""
     at_means = "" if weights == "subjects" else ", and covariates at their means over the outcomes fitted"
-    return f"LS means {AVERAGING[weights]}{at_means}"
+    return Note(f"LS means {AVERAGING[weights]}{at_means}", f"{COMPARED}, {AVERAGING[weights].prose}.")
+
+
+def describe_fit(fit: LikelihoodFit, data_were: str, reml: bool) -> Note:
+    """Describe an MMRM. Its prose starts with `data_were`."""
+    likelihood = REML if reml else "maximum likelihood"
+    return fit.describe(f"{data_were} analysed by a mixed model for repeated measures (MMRM), fitted by {likelihood}")
+
+
+def describe_variance(vcov: str, ending: str = "") -> Note:
+    """Describe the standard errors in prose, with more words at the `ending` of the sentence."""
+    return Note(prose=f"{VARIANCES[vcov].prose}{ending}.", cites=VARIANCES[vcov].cites)
 
 
 def check_fitting(reml: bool, vcov: str) -> None:
@@ -88,7 +108,7 @@ def check_fitting(reml: bool, vcov: str) -> None:
 
 
 def without_foreign_variance(options: dict[str, object]) -> dict[str, object]:
-    """An ANCOVA's `vcov`, such as "hc3", means nothing to a mixed model, which does not inherit it."""
+    """Return an ANCOVA's `vcov`, such as "hc3", means nothing to a mixed model, which does not inherit it."""
     return {name: value for name, value in options.items() if name != "vcov" or str(value) in VARIANCES}
 
 
@@ -126,15 +146,26 @@ class MixedModel:
         constant = count * np.log(2 * np.pi * design.scale**2) - change_of_columns
         return float(-(self.estimate.fit.deviance + constant) / 2)
 
+    @property
+    def _parameters(self) -> int:
+        fit = self.estimate.fit
+        return fit.theta.size + (0 if self.reml else fit.coef.size)
+
+    @property
+    def aic(self) -> float:
+        return -2 * self.loglik + 2 * self._parameters
+
+    @property
+    def bic(self) -> float:
+        return -2 * self.loglik + self._parameters * float(np.log(self.subjects))
+
     def variance(self, rows: np.ndarray) -> np.ndarray:
         own = self.design.scale * rows @ self.design.transform
         return np.sum(own @ self.uncertainty.vcov * own, 1)
 
-    def correlation(self, rows: np.ndarray) -> np.ndarray:
-        own = rows @ self.design.transform
-        covariance = own @ self.uncertainty.vcov @ own.T
-        sd = np.sqrt(np.diag(covariance))
-        return covariance / np.outer(sd, sd)
+    def covariance(self, rows: np.ndarray) -> np.ndarray:
+        own = self.design.scale * rows @ self.design.transform
+        return own @ self.uncertainty.vcov @ own.T
 
     def df(self, rows: np.ndarray) -> np.ndarray:
         return np.asarray(satterthwaite(self.uncertainty, rows @ self.design.transform))
@@ -142,26 +173,31 @@ class MixedModel:
     def test(self, rows: np.ndarray, hypothesis: Hypothesis, null: np.ndarray | float) -> dict[str, np.ndarray]:
         return hypothesis.test(rows @ self.coefficients, np.sqrt(self.variance(rows)), self.df(rows), null)
 
-    def notes(self, analysis: str, variance: str, hypothesis: Hypothesis) -> Notes:
+    def notes(self, criteria: bool) -> Notes:
+        """Make the notes "Method" and "Model".
+
+        Their prose belongs to the analysis, which has it from `describe_fit`.
+        """
         design = self.design
         used = f"{design.fitted.sum()} outcomes of {self.subjects} subjects"
-        if unused := Account.of(design.trial).set_aside.sum():
+        if unused := design.trial.set_aside.sum():
             used += f"; {unused} observed after an event are left out"
         if design.lead and (no_baseline := np.isnan(design.y[:, 0]).sum()):
             used += f"; the baseline is missing for {no_baseline} of the subjects, and taken as MAR"
-        return {
-            "Method": f"{'REML' if self.reml else 'ML'} fit to {used}; log-likelihood {self.loglik:.3f}",
-            "Model": self.estimate.describe(),
-            "Analysis": f"{analysis}; reference {show(design.trial.reference)}",
-            "Variance": f"{VARIANCES[self.vcov]}; {variance}; frequentist",
-            "Test": hypothesis.describe(),
-            **record(design.trial, place(exact=True, single=True)),
-        }
+        method = f"{'REML' if self.reml else 'ML'} fit to {used}; log-likelihood {self.loglik:.3f}"
+        if criteria:
+            method += f", AIC {self.aic:.1f}, BIC {self.bic:.1f}"
+        return {"Method": short_only(method), "Model": short_only(self.estimate.describe(""))}
+
+    def variance_note(self, tests: str) -> Note:
+        return short_only(f"{VARIANCES[self.vcov]}; {tests}; frequentist")
 
 
 @dataclass(frozen=True, kw_only=True)
 class MixedModelAnalysis(DirectAnalysis):
     """The options of every analysis that starts from the mixed model of the observed data."""
+
+    rises_with_outcome: ClassVar[bool] = True
 
     model: Model | str | None = None
     reml: bool = True
@@ -186,28 +222,24 @@ class MixedModelAnalysis(DirectAnalysis):
         comparisons = comparisons_of(trial, self.contrasts)
         return lsmean_rows(trial.arms, comparisons.labels, comparisons.weights)
 
-    def account(self, trial: Trial) -> Account:
-        return Account.of(without_imputation(trial, self.estimand, self.after_event))
+    def account(self, trial: Trial) -> Listing:
+        return without_imputation(trial, self.estimand, self.after_event)
 
-    def design(self, trial: Trial) -> Design:
-        design = build(without_imputation(trial, self.estimand, self.after_event), as_model(self.model), imputing=False)
+    def design(self, listing: Listing) -> Design:
+        design = build(listing.trial, as_model(self.model), imputing=False)
         first_estimable(design)
         return design
 
-    def estimand_note(self, trial: Trial) -> Notes:
-        warn_of_unstated(trial, self.estimand)
-        return {"Estimand": describe(trial, self.estimand or "MAR", self.after_event)}
-
     def fit(self, design: Design) -> MixedModel:
-        found = estimate(design, self.reml)
+        fit = estimate(design, self.reml)
         sample = design.sample()
-        where = place(exact=True, single=True)
+        placement = place(exact=True, single=True)
         weight = pad(np.ones(len(design.rows)), len(sample.rows))
-        arrays = where.share((sample, weight, found.fit.theta, np.asarray(self.reml, float)))
-        spread = fetch(where.run(assess, found.structure, *arrays, self.vcov))
+        arrays = placement.share((sample, weight, fit.fit.theta, np.asarray(self.reml, float)))
+        spread = fetch(placement.run(assess, fit.structure, *arrays, self.vcov))
         if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(spread)):
             raise FitError(
                 "The likelihood is flat in some covariance parameter, so there are no degrees of freedom. Try a "
                 "simpler structure, such as Model(covariance='cs'), or fewer terms."
             )
-        return MixedModel(estimate=found, reml=self.reml, vcov=self.vcov, uncertainty=spread)
+        return MixedModel(estimate=fit, reml=self.reml, vcov=self.vcov, uncertainty=spread)

@@ -12,17 +12,24 @@ from ..core.keywords import guarded
 from ..data.labels import as_list, position
 from ..data.trial import Trial
 from ..errors import SpecificationError, check_number, check_type, show, warn
+from ..imputation.estimand import warn_of_unstated
 from ..imputation.handlings import StrategyLike
+from ..imputation.listing_notes import describe_estimand
 from ..inference.base import check_trial
-from ..models.formula.terms import Contrasts
+from ..inference.choosing import make, options_besides
+from ..inference.data_sets import tested
+from ..inference.estimates import OBSERVED, Estimates
+from ..models.formula.terms import Contrasts, describe_comparisons
 from ..models.model import Model
 from ..models.normal.design import Design
 from ..names import register
 from ..results import lsmeans
 from ..results.columns import table_of
-from ..results.result import Result
+from ..results.result import Result, extended
 from ..results.terms import Term
-from .mixed_model import MixedModel, MixedModelAnalysis, lsmean_row
+from ..text.literature import LITTLE
+from ..text.notes import Note, combined, prose_only
+from .mixed_model import MixedModel, MixedModelAnalysis, describe_fit, describe_variance, lsmean_row
 
 Pattern: TypeAlias = Labels | Mapping[Label, float]
 
@@ -34,12 +41,6 @@ class Mixture(Result):
     """The result of `mmrm_mixture`.
 
     Attributes:
-        title: What was analysed, and how.
-        table: The estimates.
-        notes: The assumptions, method, data and versions, by heading.
-        delta_values: As in any `Result`.
-        terms: What each value in the column `term` means.
-        correlation: As in any `Result`.
         proportions: A row for each arm and pattern, with its count, its share of the arm and the mean that it takes.
     """
 
@@ -60,7 +61,7 @@ class Source(NamedTuple):
 
 
 def _weights(pattern: Pattern) -> dict[Label, float]:
-    """A list is an average."""
+    """Return a pattern's weights. A list is an average."""
     if isinstance(pattern, Mapping):
         for weight in pattern.values():
             check_number("A weight in a pattern", weight)
@@ -104,7 +105,7 @@ def _baseline(design: Design, arm: int) -> Source:
 
 
 def _row(design: Design, sources: list[tuple[Source, float]]) -> np.ndarray:
-    """A pattern's weights on the coefficients, with a constant as the last element."""
+    """Return a pattern's weights on the coefficients, with a constant as the last element."""
     row = np.zeros(len(design.ols) + 1)
     for source, weight in sources:
         row[-1] += weight * source.value
@@ -137,7 +138,7 @@ class LsmeanMixture(MixedModelAnalysis):
         return [position("visit", self.visit, trial.visits)]
 
     def _groups(self, trial: Trial) -> tuple[list[Group], np.ndarray]:
-        """The groups, and how many of each arm are in each."""
+        """Return the groups, and how many of each arm are in each."""
         (visit,) = self.visits(trial)
         groups = [Group(label="all others", pattern=trial.visits[visit])]
         which = np.zeros(len(trial.subjects), int)
@@ -153,14 +154,17 @@ class LsmeanMixture(MixedModelAnalysis):
         return groups, np.array(counts)
 
     def _reason_without_event(self, trial: Trial) -> np.ndarray:
-        """The subjects whose reason has a pattern, and who have had no event by the visit analysed."""
+        """Return the subjects whose reason has a pattern, and who have had no event by the visit analysed."""
         (visit,) = self.visits(trial)
         if not self.patterns:
             return np.zeros(len(trial.subjects), bool)
         return trial.with_reason(list(self.patterns)) & (trial.events.visit > visit)
 
     def _doubt_completers(self, trial: Trial) -> None:
-        """With no events table, a completer who has a reason may have stopped treatment and been followed up."""
+        """Warn of completers who have a reason with a pattern.
+
+        With no events table, a completer who has a reason may have stopped treatment and been followed up.
+        """
         completers = self._reason_without_event(trial) & ~trial.has_event
         if completers.any() and not trial.events.listed:
             warn(
@@ -174,7 +178,7 @@ class LsmeanMixture(MixedModelAnalysis):
         return [(_source(design, item, arm, visit), weight) for item, weight in _weights(group.pattern).items()]
 
     def _pattern_rows(self, design: Design, groups: list[Group], counts: np.ndarray) -> np.ndarray:
-        """Each arm and group's `_row`. Every row of the result must be left with something to estimate."""
+        """Return each arm and group's `_row`. Every row of the result must be left with something to estimate."""
         arms = range(len(counts))
         rows = np.array([[_row(design, self._sources(design, group, arm)) for group in groups] for arm in arms])
         weights = self.rows(design.trial).weights
@@ -188,7 +192,7 @@ class LsmeanMixture(MixedModelAnalysis):
     def check(self, trial: Trial) -> None:
         groups, counts = self._groups(trial)
         self._doubt_completers(trial)
-        self._pattern_rows(self.design(trial), groups, counts)
+        self._pattern_rows(self.design(self.account(trial)), groups, counts)
 
     def run(self, trial: Trial) -> Mixture:
         check_trial(trial)
@@ -196,7 +200,9 @@ class LsmeanMixture(MixedModelAnalysis):
         rows = self.rows(trial)
         groups, counts = self._groups(trial)
         self._doubt_completers(trial)
-        design = self.design(trial)
+        listing = self.account(trial)
+        warn_of_unstated(listing)
+        design = self.design(listing)
         pattern_rows = self._pattern_rows(design, groups, counts)
         fitted = self.fit(design)
 
@@ -213,8 +219,6 @@ class LsmeanMixture(MixedModelAnalysis):
         variance = from_lsmeans + from_shares
         if not (variance > 0).all():
             raise SpecificationError(NOTHING_TO_ESTIMATE)
-        normal = np.full(len(variance), np.inf)
-        columns = self.hypothesis.test(rows.weights @ arm_means, np.sqrt(variance), normal, self.null(rows.term))
         parts = {"se_fixed_weights": np.sqrt(from_lsmeans), "var_lsmeans": from_lsmeans, "var_proportions": from_shares}
 
         labels = [group.label for group in groups]
@@ -222,16 +226,35 @@ class LsmeanMixture(MixedModelAnalysis):
             {"arm": [arm] * len(groups), "pattern": labels, "n": counts[a], "proportion": shares[a], "mean": means[a]}
             for a, arm in enumerate(trial.arms)
         ]
-        return Mixture(
+        estimates = Estimates(
             title=f"Pattern mixture of LS means of {trial.roles.outcome}",
-            table=table_of([{**rows.labels(trial.visits[visit]), **columns, **parts}]),
-            notes=self.estimand_note(trial) | self._notes(fitted, groups, shares),
-            terms=self.terms,
-            proportions=table_of(proportions),
+            words=self._words(fitted),
+            labels=rows.labels(trial.visits[visit]),
+            estimates=(rows.weights @ arm_means)[None],
+            variances=variance[None],
+            assumptions={"Estimand": describe_estimand(listing), **self._notes(fitted, groups, shares)},
+            columns=parts,
+        )
+        tests = fitted.variance_note("delta method with multinomial proportions, and normal quantiles")
+        return extended(tested(self, listing, estimates, tests), Mixture, proportions=table_of(proportions))
+
+    def _words(self, fitted: MixedModel) -> Note:
+        mixture = Note(
+            "mixture of LS means, with covariates averaged over the outcomes fitted",
+            "Each arm's mean was a mixture of the model's least-squares (LS) means, weighted by the observed shares of "
+            f"the patterns of missing data ({LITTLE}).",
+            cites=[LITTLE],
+        )
+        shares = ", and the delta method allowed for the uncertainty of the shares; tests and limits were normal-based"
+        return combined(
+            prose_only(describe_fit(fitted.estimate, OBSERVED, self.reml)),
+            mixture,
+            describe_comparisons(fitted.design.trial, self.contrasts),
+            describe_variance(self.vcov, shares),
         )
 
     def _notes(self, fitted: MixedModel, groups: list[Group], shares: np.ndarray) -> Notes:
-        """The groups are listed backwards, which puts "all others" last."""
+        """Describe the patterns and their shares. The groups are listed backwards, which puts "all others" last."""
         assumptions = [f"{group.label} take the LS mean of {show(group.pattern)}" for group in reversed(groups)]
         trial = fitted.design.trial
         if unused := self._reason_without_event(trial).sum():
@@ -240,12 +263,11 @@ class LsmeanMixture(MixedModelAnalysis):
         for arm, own in zip(trial.arms, shares):
             parts = [f"{group.label} {share:.1%}" for group, share in zip(groups, own)]
             by_arm.append(f"{arm}: {', '.join(reversed(parts))}")
-        analysis = "mixture of LS means, with covariates averaged over the outcomes fitted"
-        variance = "delta method with multinomial proportions, and normal quantiles"
+        assumed, observed = "; ".join(assumptions), "; ".join(by_arm)
         return {
-            "Assumption": "; ".join(assumptions),
-            "Proportions": "; ".join(by_arm),
-            **fitted.notes(analysis, variance, self.hypothesis),
+            "Assumption": Note(assumed, f"No individual outcome was imputed. In the mixture, {assumed}."),
+            "Proportions": Note(observed, f"The shares were: {observed}."),
+            **fitted.notes(criteria=False),
         }
 
 
@@ -266,7 +288,7 @@ def mmrm_mixture(
     alternative: str = "two-sided",
     margin: float = 0.0,
 ) -> Mixture:
-    """Each arm's mean at one visit as a mixture of an MMRM's LS means, weighted by the observed proportions.
+    """Return each arm's mean at one visit as a mixture of an MMRM's LS means, weighted by the observed proportions.
 
     Args:
         trial: The trial.
@@ -294,18 +316,4 @@ def mmrm_mixture(
         >>> print(f"{result.contrast().estimate:.2f}")
         -2.08
     """
-    analysis = LsmeanMixture(
-        model=model,
-        patterns=patterns,
-        vcov=vcov,
-        dropouts=dropouts,
-        reml=reml,
-        visit=visit,
-        contrasts=contrasts,
-        after_event=after_event,
-        estimand=estimand,
-        level=level,
-        alternative=alternative,
-        margin=margin,
-    )
-    return analysis.run(trial)
+    return make(LsmeanMixture, options_besides(locals(), "trial")).run(trial)

@@ -11,13 +11,17 @@ from ..core.aliases import Label
 from ..core.keywords import guarded
 from ..data.trial import Trial
 from ..errors import SpecificationError, check_choice, check_type
+from ..imputation.estimand import warn_of_unstated
 from ..imputation.handlings import StrategyLike
 from ..imputation.imputations import Imputations
+from ..imputation.listing import Listing
+from ..imputation.listing_notes import UNIMPUTED, describe_estimand
 from ..imputation.moves import DeltaLike
 from ..inference.base import check_trial
-from ..inference.choosing import make, verb_of
-from ..inference.estimates import at_each_visit
-from ..models.formula.terms import Contrasts
+from ..inference.choosing import make, options_besides, verb_of
+from ..inference.data_sets import tested
+from ..inference.estimates import OBSERVED, Estimates, at_each_visit
+from ..models.formula.terms import Contrasts, describe_comparisons
 from ..models.model import Model
 from ..models.normal.design import Design
 from ..models.visits import VisitLike, timepoints
@@ -25,10 +29,13 @@ from ..names import register
 from ..results import lsmeans
 from ..results.columns import table_of
 from ..results.hypothesis import Hypothesis
-from ..results.result import Result
+from ..results.result import Result, extended
 from ..results.terms import Term
+from ..text.notes import combined, prose_only
 from .imputed import ImputedMmrm
-from .mixed_model import MixedModel, MixedModelAnalysis, averaging, combinations
+from .mixed_model import MixedModel, MixedModelAnalysis, averaging, combinations, describe_fit, describe_variance
+
+SATTERTHWAITE = "Satterthwaite's degrees of freedom"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -36,12 +43,6 @@ class MMRM(Result):
     """The result of `mmrm`: LS means and contrasts, with the fit behind them.
 
     Attributes:
-        title: What was analysed, and how.
-        table: The estimates.
-        notes: The assumptions, method, data and versions, by heading.
-        delta_values: As in any `Result`.
-        terms: What each value in the column `term` means.
-        correlation: The correlations of the estimates, as rows by rows.
         structure: The covariance structure that was used.
         loglik: The maximum of the likelihood, restricted under REML.
         aic: Akaike's criterion. As in SAS, the coefficients count as parameters under ML alone.
@@ -60,20 +61,15 @@ class MMRM(Result):
         return self._fitted.loglik
 
     @property
-    def _parameters(self) -> int:
-        fit = self._fitted.estimate.fit
-        return fit.theta.size + (0 if self._fitted.reml else fit.coef.size)
-
-    @property
     def aic(self) -> float:
-        return -2 * self.loglik + 2 * self._parameters
+        return self._fitted.aic
 
     @property
     def bic(self) -> float:
-        return -2 * self.loglik + self._parameters * float(np.log(self._fitted.subjects))
+        return self._fitted.bic
 
     def coefficients(self) -> pd.DataFrame:
-        """The coefficients of the model's mean.
+        """Return the coefficients of the model's mean.
 
         Returns:
             A row for each, with a two-sided test of zero.
@@ -83,7 +79,7 @@ class MMRM(Result):
         return table_of([{"term": names, **columns}])
 
     def covariance(self, arm: Label = None) -> pd.DataFrame:
-        """The estimated covariance between visits.
+        """Return the estimated covariance between visits.
 
         Args:
             arm: Whose, if each arm has its own. The default is the reference.
@@ -115,29 +111,43 @@ class ObservedMmrm(MixedModelAnalysis):
         return combinations(design, timepoints(design.trial, self.visit), self.rows(design.trial), self.weights)
 
     def check(self, trial: Trial) -> None:
-        self._combinations(self.design(trial))
+        self._combinations(self.design(self.account(trial)))
+
+    def analyse(self, listing: Listing, data_were: str = OBSERVED) -> tuple[MixedModel, Estimates]:
+        """Fit the model, and estimate the LS means and contrasts as one data set's."""
+        trial = listing.trial
+        rows = self.rows(trial)
+        design = self.design(listing)
+        weights = self._combinations(design)
+        fitted = self.fit(design)
+        words = combined(
+            prose_only(describe_fit(fitted.estimate, data_were, self.reml)),
+            averaging(self.weights),
+            describe_comparisons(trial, self.contrasts),
+            describe_variance(self.vcov, f", with {SATTERTHWAITE}"),
+        )
+        return fitted, Estimates(
+            title=f"MMRM of {trial.roles.outcome}",
+            words=words,
+            labels=at_each_visit(rows.term, rows.arm, [point.label for point in timepoints(trial, self.visit)]),
+            estimates=(weights @ fitted.coefficients)[None],
+            variances=fitted.variance(weights)[None],
+            complete_df=fitted.df(weights),
+            within_covariance=fitted.covariance(weights),
+            assumptions={
+                "Estimand": describe_estimand(listing),
+                "Assumption": UNIMPUTED,
+                **fitted.notes(criteria=True),
+            },
+        )
 
     def run(self, trial: Trial) -> MMRM:
         check_trial(trial)
-        rows = self.rows(trial)
-        design = self.design(trial)
-        combined = self._combinations(design)
-        fitted = self.fit(design)
-        labels = at_each_visit(rows.term, rows.arm, [point.label for point in timepoints(trial, self.visit)])
-        columns = fitted.test(combined, self.hypothesis, self.null(labels["term"]))
-        notes = {**self.estimand_note(trial), "Assumption": "MAR"}
-        notes |= fitted.notes(averaging(self.weights), "Satterthwaite's degrees of freedom", self.hypothesis)
-        result = MMRM(
-            title=f"MMRM of {trial.roles.outcome}",
-            table=table_of([{**labels, **columns}]),
-            notes=notes,
-            terms=self.terms,
-            correlation=fitted.correlation(combined) if len(self.compared(trial)) > 1 else None,
-            _fitted=fitted,
-            _level=self.level,
-        )
-        notes["Method"] += f", AIC {result.aic:.1f}, BIC {result.bic:.1f}"
-        return result
+        listing = self.account(trial)
+        warn_of_unstated(listing)
+        fitted, estimates = self.analyse(listing)
+        result = tested(self, listing, estimates, fitted.variance_note(SATTERTHWAITE))
+        return extended(result, MMRM, _fitted=fitted, _level=self.level)
 
 
 # Here, so that the two analyses of this name always enter the table together.
@@ -163,7 +173,7 @@ def mmrm(
     delta: DeltaLike = None,
     df: str = "barnard-rubin",
 ) -> MMRM | Result:
-    """The mixed model for repeated measures: LS means and contrasts, with Satterthwaite's degrees of freedom.
+    """Return the mixed model for repeated measures: LS means and contrasts, with Satterthwaite's degrees of freedom.
 
     Of a trial, it is fitted to the observed outcomes, under MAR. Of imputations, it is fitted to every completed data
     set, and pooled.
@@ -199,17 +209,7 @@ def mmrm(
     """
     if not isinstance(trial, Imputations):
         check_type("The first argument", trial, Trial, "a Trial, or the imputations that impute() returns")
-    options = {
-        "model": model,
-        "reml": reml,
-        "vcov": vcov,
-        "visit": visit,
-        "weights": weights,
-        "contrasts": contrasts,
-        "level": level,
-        "alternative": alternative,
-        "margin": margin,
-    }
+    options = options_besides(locals(), "trial", "delta", "df", "after_event", "estimand")
     if isinstance(trial, Imputations):
         if estimand is not None or after_event is not True:
             raise SpecificationError(

@@ -43,7 +43,7 @@ _PATTERNS: dict[str, type[Patterned]] = {
 
 
 def structure(code: str, visits: int, times: Sequence[float] = ()) -> Structure:
-    """The covariance structure that a key of STRUCTURES names. Only the spatial one needs the visits' times."""
+    """Return the covariance structure that a key of STRUCTURES names. Only the spatial one needs the visits' times."""
     if code == SPATIAL:
         return SpatialPower(visits, heterogeneous=False, times=tuple(times))
     if code == "us":
@@ -95,7 +95,7 @@ class Model:
         return [OTHER_NAMES.get(str(code), str(code)) for code in as_list(self.covariance)]
 
     def formula(self, trial: Trial) -> tuple[Formula, str]:
-        """The model's mean for one trial.
+        """Return the model's mean for one trial.
 
         Args:
             trial: The trial whose columns the default mean names.
@@ -118,12 +118,12 @@ class Model:
 
 
 def role_factor(column: Label) -> Factor:
-    """A column as a factor. It is not parsed, so its name may hold any sign."""
+    """Return a column as a factor. It is not parsed, so its name may hold any sign."""
     return Factor(name=str(column), tree=str(column))
 
 
 def as_model(model: Model | str | None) -> Model:
-    """A model from what the verbs accept: a Model, its formula, or None for the default."""
+    """Return a model from what the verbs accept: a Model, its formula, or None for the default."""
     if model is None or isinstance(model, str):
         return Model(mean=model)
     check_type("model", model, Model, "a formula or a Model")

@@ -11,7 +11,10 @@ from jaxtyping import Float
 from ..core.aliases import Label, Labels
 from ..data.labels import as_list, locate
 from ..data.trial import Trial
+from ..data.wording import visit_words
 from ..errors import SpecificationError, check_number, check_type
+from ..text.notes import Note
+from ..text.phrases import series
 
 
 class Combination(ABC):
@@ -99,7 +102,7 @@ class Timepoint(NamedTuple):
 
 
 def chosen_visits(trial: Trial, visit: VisitLike) -> list[int]:
-    """The positions of the visits named, in time order. None names them all."""
+    """Return the positions of the visits named, in time order. None names them all."""
     if visit is None:
         return list(range(len(trial.visits)))
     given = as_list(visit)
@@ -111,14 +114,33 @@ def chosen_visits(trial: Trial, visit: VisitLike) -> list[int]:
 
 
 def timepoints(trial: Trial, visit: VisitLike) -> list[Timepoint]:
-    """The single visits named, in time order, and then the combinations."""
+    """Return the single visits named, in time order, and then the combinations."""
     given = [] if visit is None else as_list(visit)
     sums = [item for item in given if isinstance(item, Combination)]
     single = [item for item in given if not isinstance(item, Combination)]
     positions = chosen_visits(trial, None if visit is None else single) if single or not sums else []
     alone = np.eye(len(trial.visits))
-    found = [Timepoint(label=trial.visits[j], weights=alone[j]) for j in positions]
-    found += [Timepoint(label=str(item), weights=item._weights(trial)) for item in sums]
-    if len({point.label for point in found}) < len(found):
+    points = [Timepoint(label=trial.visits[j], weights=alone[j]) for j in positions]
+    points += [Timepoint(label=str(item), weights=item._weights(trial)) for item in sums]
+    if len({point.label for point in points}) < len(points):
         raise SpecificationError("Two sums over visits have one label. Give each a name= of its own.")
-    return found
+    return points
+
+
+def describe_timing(trial: Trial, visit: VisitLike) -> Note:
+    """Say in prose at which visits, or over which, the arms were compared."""
+    given = [] if visit is None else as_list(visit)
+    single = [item for item in given if not isinstance(item, Combination)]
+    parts = [f"at {visit_words(trial, single)}"] if single else []
+    for item in given:
+        if isinstance(item, Combination):
+            (point,) = timepoints(trial, item)
+            visits = visit_words(trial, [trial.visits[j] for j in point.visits])
+            weights = series(f"{point.weights[j]:g}" for j in point.visits)
+            is_average = isinstance(item, Average)
+            parts.append(
+                f"for the average over {visits}"
+                if is_average
+                else f"for the sum of {visits} with the weights {weights}"
+            )
+    return Note(prose=f"The comparison was made {series(parts)}." if parts else "")

@@ -27,7 +27,7 @@ ADAM_COLUMN = re.compile(
 
 
 def _reader(layout: str) -> Callable[..., Trial]:
-    """Other kinds of trial name their own layouts."""
+    """Choose the reader for a layout. Other kinds of trial name their own layouts."""
     readers = dict(LAYOUTS)
     if not isinstance(layout, str) or layout not in readers:
         for kind in names.choices(FollowUp).values():
@@ -37,7 +37,10 @@ def _reader(layout: str) -> Callable[..., Trial]:
 
 
 def read_trial(section: Table, folder: Path, plan: Table | None = None) -> Trial:
-    """Given the whole `plan`, a large file is read for the columns that it could name, and no others."""
+    """Read a plan's trial.
+
+    Given the whole `plan`, a large file is read for the columns that it could name, and no others.
+    """
     layout = section.get("layout", "long")
     _check_keys(section, layout)
     file = values.file_in(folder, section["file"])
@@ -73,7 +76,7 @@ def _is_large(file: Path) -> bool:
 
 
 def _texts(value: object) -> Iterator[str]:
-    """Every key and value within a part of a plan."""
+    """Return every key and value within a part of a plan."""
     if isinstance(value, Mapping):
         yield from _texts([*value, *value.values()])
     elif isinstance(value, list):
@@ -84,12 +87,12 @@ def _texts(value: object) -> Iterator[str]:
 
 
 def _letters(text: str) -> str:
-    """What all spellings of a column's name share."""
+    """Return what all spellings of a column's name share."""
     return re.sub(r"[\W_]", "", text).casefold()
 
 
 def _needed(plan: Table, layout: str) -> Callable[[str], bool]:
-    """A test of a column's name, which errs toward keeping it."""
+    """Return a test of a column's name, which errs toward keeping it."""
     words = " ".join(map(_letters, _texts(plan)))
 
     def is_needed(name: str) -> bool:
@@ -100,7 +103,10 @@ def _needed(plan: Table, layout: str) -> Callable[[str], bool]:
 
 
 def _trial(section: Table, folder: Path, columns: Columns | None) -> Trial:
-    """The constructor chooses the rows, so that it counts those left out. They are never made into a DataFrame."""
+    """Make the trial.
+
+    The constructor chooses the rows, so that it counts those left out. They are never made into a DataFrame.
+    """
     options = dict(section)
     constructor = _reader(options.pop("layout", "long"))
     file = values.file_in(folder, options.pop("file"))

@@ -28,7 +28,7 @@ def is_another_outcome(data: Table, parent: Table) -> bool:
 
 
 def changed_data(parent: Table, changes: object) -> Table:
-    """[data] with a section's changes. An empty text takes a key out."""
+    """Return [data] with a section's changes. An empty text takes a key out."""
     check_type("data", changes, Mapping, "a table of the keys of [data] that differ, as in { param = 'WEIGHT' }")
     assert isinstance(changes, Mapping)
     kept = dict(parent)
@@ -43,7 +43,7 @@ def changed_data(parent: Table, changes: object) -> Table:
 
 
 def not_for_another_outcome(keys: Table, parent: Trial, own: Trial) -> dict[str, str]:
-    """Those of an analysis's keys that do not pass to another outcome, and why."""
+    """Return those of an analysis's keys that do not pass to another outcome, and why."""
     withheld = dict.fromkeys(WITH_UNITS, "it is for another outcome")
     baseline = parent.roles.baseline
     if baseline is not None and baseline != own.roles.baseline:
@@ -54,7 +54,7 @@ def not_for_another_outcome(keys: Table, parent: Trial, own: Trial) -> dict[str,
 
 
 def refuse_composite_values(strategy: StrategyLike) -> None:
-    """A composite's number or level, which is one outcome's, must not pass to another."""
+    """Refuse to pass a composite's number or level to another outcome."""
     if isinstance(strategy, Estimand):
         refuse_composite_values(strategy.events)
         refuse_composite_values(strategy.others)

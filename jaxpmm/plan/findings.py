@@ -29,7 +29,7 @@ class Findings(Printable):
     multiplicity: dict[str, Result] = field(default_factory=dict)
 
     def to_frame(self) -> pd.DataFrame:
-        """Every row of every result.
+        """Return every row of every result.
 
         Returns:
             One table, with the name of each row's analysis in the column `analysis`.
@@ -40,7 +40,7 @@ class Findings(Printable):
         return table[list(dict.fromkeys(["analysis", *labels, *table.columns]))].reset_index(drop=True)
 
     def layout(self) -> tuple[str, pd.DataFrame, Notes]:
-        notes = {name: " ".join(found.messages) for name, found in self.tipping.items()}
+        notes = {name: " ".join(tipping.messages) for name, tipping in self.tipping.items()}
         notes |= {name: _adjusted(result) for name, result in self.multiplicity.items()}
         if "Data" in notes:  # a section's name, which must not give way to the note on the data
             notes["Data (tipping)"] = notes.pop("Data")

@@ -42,7 +42,7 @@ class Guess:
             self.remarks[key] = remark
 
     def set_reference(self, arms: pd.Series | None, given: Label | None) -> None:
-        """The arm given, or the one whose name is that of a control."""
+        """Choose the arm given, or the one whose name is that of a control."""
         self.arms = [] if arms is None else distinct(arms)[: limits.ARMS]
         if given is None:
             reference = first_like(CONTROL, self.arms)
@@ -64,7 +64,7 @@ class Guess:
         return rows
 
     def set_missing_baseline(self, baseline: pd.Series) -> None:
-        """`baseline` has an entry for each subject."""
+        """Choose what to do with missing baselines. `baseline` has an entry for each subject."""
         missing = baseline.isna()
         if missing.any() and not missing.all():
             remark = f"leaves out the {missing.sum()} subjects who have none, and so cannot be adjusted for it"
@@ -76,13 +76,13 @@ def one_of(choices: Sequence[Label]) -> str:
 
 
 def first_like(patterns: Sequence[str], names: Sequence[Label]) -> Label:
-    """The first name that fits the earliest pattern, or "" if none does."""
+    """Return the first name that fits the earliest pattern, or "" if none does."""
     fitting = (name for pattern in patterns for name in names if re.fullmatch(pattern, str(name), re.IGNORECASE))
     return next(fitting, "")
 
 
 def guess_table(table: pd.DataFrame, reference: Label | None, where: Mapping[str, object]) -> Guess:
-    """For a table that is not ADaM, with a row for each subject and visit or for each subject."""
+    """Guess the roles in a table that is not ADaM, with a row for each subject and visit or for each subject."""
     roles = {role: first_like(patterns, list(table.columns)) for role, patterns in NAMES.items()}
     if first_like(["cnsr"], list(table.columns)) and not roles["visit"]:
         raise DataError("The data are times to an event (they have CNSR), and a plan is for outcomes at visits.")
@@ -123,7 +123,8 @@ def _long(table: pd.DataFrame, roles: dict[str, Label], where: Mapping[str, obje
 
 
 def _series(table: pd.DataFrame) -> list[dict[Label, float]]:
-    """The sets of numeric columns whose names differ in one number, with their numbers; the likeliest outcome first."""
+    """Return the sets of numeric columns whose names differ in one number, with their numbers; the likeliest outcome
+    first."""
     by_wording: dict[tuple[str, str], dict[Label, float]] = defaultdict(dict)
     for name in table.columns:
         match = NUMBERED.fullmatch(str(name).strip().casefold())

@@ -28,21 +28,24 @@ def is_adam(names: Iterable[Label]) -> bool:
 
 
 def adsl_beside(file: Path) -> Path | None:
-    """The table NAME_adsl or adsl in the same folder, in the same format if there is a choice."""
+    """Return the table NAME_adsl or adsl in the same folder, in the same format if there is a choice."""
     stems = [f"{file.stem}_adsl".casefold(), "adsl"]
     try:
         tables = [path for path in file.parent.iterdir() if path.suffix.casefold() in TABLE_SUFFIXES]
     except OSError:
         return None
-    found = [path for path in tables if path.stem.casefold() in stems]
-    found.sort(key=lambda path: (stems.index(path.stem.casefold()), path.suffix != file.suffix, path.name))
-    return found[0] if found else None
+    beside = [path for path in tables if path.stem.casefold() in stems]
+    beside.sort(key=lambda path: (stems.index(path.stem.casefold()), path.suffix != file.suffix, path.name))
+    return beside[0] if beside else None
 
 
 def guess_adam(
     source: Table, adsl: pd.DataFrame | None, param: Label | None, reference: Label | None, where: Where
 ) -> Guess:
-    """Without a parameter, the guess is made for the first and holds only what is likely to suit the others."""
+    """Guess the roles in an ADaM data set.
+
+    Without a parameter, the guess is made for the first and holds only what is likely to suit the others.
+    """
     codes = distinct(source.counts("PARAMCD").index.to_series())
     if not codes:
         raise DataError("The data have no rows with a PARAMCD.")
@@ -81,7 +84,7 @@ def guess_adam(
 
 
 def _outcome_rows(guess: Guess, bds: Dataset) -> pd.DataFrame:
-    """The observed rows at the visits that may be planned, with the analysis flag where it serves."""
+    """Return the observed rows at the visits that may be planned, with the analysis flag where it serves."""
     rows = bds.rows
     is_follow_up = visit_text(rows).str.contains("follow")
     rows = rows[(evidently_planned(rows) | unclear_visits(rows)) & ~is_follow_up]
@@ -111,7 +114,10 @@ def _set_visits(guess: Guess, all_rows: pd.DataFrame, rows: pd.DataFrame) -> Non
 
 
 def _meeting(rows: pd.DataFrame, conditions: object, applied: Where) -> pd.DataFrame:
-    """The rows that meet the conditions that were guessed. A subject who has none keeps a row with no baseline."""
+    """Return the rows that meet the conditions that were guessed.
+
+    A subject who has none keeps a row with no baseline.
+    """
     if not isinstance(conditions, Mapping):
         return rows
     keep = pd.Series(True, rows.index)

@@ -54,14 +54,10 @@ class Parent(NamedTuple):
     trial: Trial
 
 
-class Heir(NamedTuple):
+class InheritedStep(NamedTuple):
     step: Step
     notes: Notes
     keys: Table  # its own, and those that it took
-
-
-def analysis_of(step: Step) -> AnyAnalysis:
-    return step.target.analysis if isinstance(step, TippingStep) else step.analysis
 
 
 def _scales(analysis: AnyAnalysis) -> set[str]:
@@ -69,12 +65,12 @@ def _scales(analysis: AnyAnalysis) -> set[str]:
 
 
 def _event(analysis: AnyAnalysis) -> tuple[object, ...]:
-    """What decides whether a higher risk or odds is the better."""
+    """Return what decides whether a higher risk or odds is the better."""
     return names.name_of(type(analysis)), getattr(analysis, "at_most", None) is None, getattr(analysis, "event", None)
 
 
 def _other_measure(own: AnyAnalysis, primary: AnyAnalysis) -> str | None:
-    """Why the primary analysis's margin and direction would mean something else here, if they would."""
+    """Return why the primary analysis's margin and direction would mean something else here, if they would."""
     if not _scales(own) <= _scales(primary):
         theirs = " and ".join(sorted(_scales(primary)))
         return f"it is for the {theirs} scale, not the {' and '.join(sorted(_scales(own)))} scale"
@@ -92,15 +88,15 @@ def _other_threshold(section: Table, primary: Table) -> dict[str, str]:
 
 
 def _other_scale(draft: Step, parent: Parent, section: Table, primary: Table, trial: Trial) -> dict[str, str]:
-    """The keys of SCALED that do not pass, and why."""
+    """Return the keys of SCALED that do not pass, and why."""
     first = parent.step
     withheld = {}
     alternative = primary.get("alternative", "two-sided")
-    reason = _other_measure(analysis_of(draft), analysis_of(first))
+    reason = _other_measure(draft.analysis, first.analysis)
     if reason is not None:
         withheld = dict.fromkeys(("margin", "alternative", "ratios"), reason)
         alternative = "two-sided"
-    if analysis_of(first).hypothesis.sides == 1 and section.get("alternative", alternative) == "two-sided":
+    if first.analysis.hypothesis.sides == 1 and section.get("alternative", alternative) == "two-sided":
         withheld["level"] = "it is for a one-sided test"
     if not isinstance(draft, DirectStep) and not isinstance(first, DirectStep):
         own_outcome = draft.imputing.method.outcome(trial)
@@ -121,8 +117,11 @@ def _matters(key: str, reason: str, section: Table, primary: Table) -> bool:
     return key in WEIGHTY and primary[key] != WEIGHTY[key]
 
 
-def inherit(read: Callable[[Table], Step], section: Table, parent: Parent, data: Table, trial: Trial) -> Heir:
-    """A section's step, and a note of what it took. `read` makes the step from the keys that the parent passes on."""
+def inherit(read: Callable[[Table], Step], section: Table, parent: Parent, data: Table, trial: Trial) -> InheritedStep:
+    """Return a section's step, and a note of what it took.
+
+    `read` makes the step from the keys that the parent passes on.
+    """
     primary = _without(parent.keys, NEVER_PASSED)
     withheld = _other_threshold(section, primary)
     if endpoints.is_another_outcome(data, parent.data):
@@ -135,12 +134,12 @@ def inherit(read: Callable[[Table], Step], section: Table, parent: Parent, data:
     offered = _without(primary, withheld)
     step = read(offered)
 
-    accepted = ["analysis", *analysis_of(step).inherited(offered, section)]
+    accepted = ["analysis", *step.analysis.inherited(offered, section)]
     if not isinstance(step, TippingStep):
         accepted += SHOWING_KEYS
     if not isinstance(step, DirectStep):
         accepted += [*IMPUTING_KEYS, "estimand"]
-    elif has_rules(restated(primary_strategy(primary), "MAR")):
+    elif has_rules(restated(trial, primary_strategy(primary), "MAR")):
         if "estimand" in step.analysis.option_names():
             accepted += [] if "estimand" in section else ["strategy"]
         else:
@@ -153,13 +152,13 @@ def inherit(read: Callable[[Table], Step], section: Table, parent: Parent, data:
     left = {key: withheld.get(key, NOT_ITS_OWN) for key in unsaid if key not in taken}
     for key, reason in left.items():
         if _matters(key, reason, section, primary):
-            can_be_given = key in withheld or key in analysis_of(step).option_names()
+            can_be_given = key in withheld or key in step.analysis.option_names()
             advice = f"Give this section its own {key}." if can_be_given else "Allow for that when you compare the two."
             warn(f"{key} = {primary[key]!r} in {parent.name} does not apply here: {reason}. {advice}")
     keys = {key: primary[key] for key in taken} | dict(section)
     if "strategy" in section:  # one plain strategy keeps the parent's handlings
-        keys["strategy"] = Settled(section_strategy(section, offered))
-    return Heir(step=step, notes=_note(taken, left, parent.name), keys=keys)
+        keys["strategy"] = Settled(section_strategy(section, offered, trial))
+    return InheritedStep(step=step, notes=_note(taken, left, parent.name), keys=keys)
 
 
 def _note(taken: list[str], left: dict[str, str], parent: str) -> Notes:

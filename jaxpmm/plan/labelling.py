@@ -9,9 +9,10 @@ import numpy as np
 from ..core.aliases import Label
 from ..data.labels import locate, loose
 from ..data.trial import Trial
-from ..data.wording import Labels
+from ..data.wording import labels_of
 from ..errors import SpecificationError, check_type, show, show_all, unknown
 from ..text.display import MOST_DECIMALS
+from ..text.labels import DisplayLabels
 from . import values
 from .endpoints import is_another_outcome
 from .values import Table
@@ -28,8 +29,11 @@ class Source(NamedTuple):
     parent: str | None
 
 
-def read_labels(section: Table, sources: Mapping[str, Source]) -> dict[str, Labels]:
-    """Each analysis's labels. `sources` has the primary analysis first, and each endpoint before its followers."""
+def read_labels(section: Table, sources: Mapping[str, Source]) -> dict[str, DisplayLabels]:
+    """Return each analysis's labels.
+
+    `sources` has the primary analysis first, and each endpoint before its followers.
+    """
     values.check_keys(section, KEYS, "[report]")
     own = section.get("analyses", {})
     check_type("analyses", own, Mapping, "a table from an analysis's name, as in analyses.Weight.outcome = 'Weight'")
@@ -49,7 +53,7 @@ def read_labels(section: Table, sources: Mapping[str, Source]) -> dict[str, Labe
         else:
             taken = _passed_on(stated[source.parent], sources[source.parent], source)
         stated[name] = taken | _checked(own.get(name, {}))
-        default = Labels.of(source.trial)
+        default = labels_of(source.trial)
         named_arms = {arm: words for arm, words in arms.items() if arm in default.arms}
         labels[name] = dataclasses.replace(
             default,
@@ -61,17 +65,17 @@ def read_labels(section: Table, sources: Mapping[str, Source]) -> dict[str, Labe
 
 
 def _checked(keys: Table) -> dict:
-    found: dict = {key: values.text(keys, key, "") for key in ("outcome", "population") if key in keys}
+    checked: dict = {key: values.text(keys, key, "") for key in ("outcome", "population") if key in keys}
     if "decimals" in keys:
         decimals = keys["decimals"]
         if type(decimals) is not int or not 0 <= decimals <= MOST_DECIMALS:
             raise SpecificationError(f"decimals must be a whole number from 0 to {MOST_DECIMALS}, not {decimals!r}.")
-        found["decimals"] = decimals
-    return found
+        checked["decimals"] = decimals
+    return checked
 
 
 def _passed_on(stated: dict, parent: Source, own: Source) -> dict:
-    """An outcome's words never pass to another outcome, nor a population's to other subjects."""
+    """Return an outcome's words never pass to another outcome, nor a population's to other subjects."""
     withheld = []
     if is_another_outcome(own.data, parent.data) or not _share_outcomes(own.trial, parent.trial):
         withheld += ["outcome", "decimals"]
@@ -81,7 +85,7 @@ def _passed_on(stated: dict, parent: Source, own: Source) -> dict:
 
 
 def _share_outcomes(one: Trial, other: Trial) -> bool:
-    """Whether they agree where both have a value, since `where` can choose another measurement."""
+    """Say whether they agree where both have a value, since `where` can choose another measurement."""
     if one is other:
         return True
 
@@ -97,12 +101,12 @@ def _share_outcomes(one: Trial, other: Trial) -> bool:
 
 
 def _renamed(kind: str, given: object, present: Sequence[Label]) -> dict[Label, str]:
-    """TOML's keys are text, so "8" finds the visit 8."""
+    """Read the new names of arms or visits. TOML's keys are text, so "8" finds the visit 8."""
     check_type(f"{kind}s", given, Mapping, f"a table from each {kind} to its label, as in {{ 1 = 'Label' }}")
     assert isinstance(given, Mapping)
     known = list({loose(label): label for label in present}.values())
-    found = locate(kind, given, known)
-    words = {loose(known[k]): values.text(given, key, "") for k, key in zip(found, given)}
+    positions = locate(kind, given, known)
+    words = {loose(known[k]): values.text(given, key, "") for k, key in zip(positions, given)}
     return {label: text for spelling, text in words.items() for label in present if loose(label) == spelling}
 
 

@@ -1,5 +1,6 @@
 """A plan file, with the data that it names."""
 
+import dataclasses
 import functools
 import hashlib
 import tomllib
@@ -12,10 +13,10 @@ from ..core import limits
 from ..core.aliases import FilePath, Notes
 from ..data.readers.delimited import decode
 from ..data.trial import Trial
-from ..data.wording import Labels
 from ..errors import PmmError, SpecificationError, check_type, show, unknown
 from ..files.atomic import as_path
 from ..files.header import check_version
+from ..text.labels import DisplayLabels
 from . import values
 from .data import DATA_FILES, read_trial
 from .endpoints import changed_data
@@ -40,11 +41,12 @@ class Plan:
     steps: list[Step]  # the primary analysis first, and then the other endpoints
     notes: dict[str, Notes]  # what each later step took from [primary] or its endpoint, by its name
     trials: dict[str, Trial]  # each step's, by its name
+    parents: dict[str, str | None]  # the analysis that each step follows, by its name
     families: list[Family]
-    labels: dict[str, Labels]  # each step's, by its name
+    labels: dict[str, DisplayLabels]  # each step's, by its name
 
-    def labels_of(self, name: str) -> Labels:
-        """What the report calls one step's arms, visits, outcome and population."""
+    def labels_of(self, name: str) -> DisplayLabels:
+        """Return what the report calls one step's arms, visits, outcome and population."""
         return self.labels[name]
 
 
@@ -55,7 +57,7 @@ class Section(NamedTuple):
 
 
 def read_plan(path: FilePath) -> Plan:
-    """The plan and its trial, checked as far as can be without fitting."""
+    """Return the plan and its trial, checked as far as can be without fitting."""
     file = as_path(path)
     text, content = _parse(file, show(str(path)))
     values.check_keys(content, TOP_KEYS, "the plan")
@@ -72,16 +74,21 @@ def read_plan(path: FilePath) -> Plan:
             reader.add(section)
     with values.reading("[report]"):
         labels = read_labels(content.get("report", {}), reader.sources)
+    # Steps that read the same data share one trial, and so their fits. They all call its arms and visits the same.
+    labelled: dict[Trial, Trial] = {}
+    for name, trial in reader.trials.items():
+        labelled.setdefault(trial, dataclasses.replace(trial, labels=labels[name]))
     hashes = {file.name: _hash(file)}
     hashes |= {name: _hash(values.file_in(file.parent, name)) for name in _files(reader.data, sections)}
     return Plan(
         title=values.text(content, "title", f"Analysis of {labels[sections[0].name].outcome}"),
         text=text,
         hashes=hashes,
-        trial=reader.trial,
+        trial=labelled[reader.trial],
         steps=reader.steps,
         notes=reader.notes,
-        trials=reader.trials,
+        trials={name: labelled[trial] for name, trial in reader.trials.items()},
+        parents={name: source.parent for name, source in reader.sources.items()},
         families=reader.families,
         labels=labels,
     )
@@ -193,7 +200,7 @@ def _step(section: Section, primary: Table, folder: Path, trial: Trial) -> Step:
 
 
 def _files(tables: list[Table], sections: list[Section]) -> Iterator[str]:
-    """Every file that the plan names."""
+    """Return every file that the plan names."""
     for data in tables:
         yield from (data[key] for key in DATA_FILES if isinstance(data.get(key), str))
     for section in sections:

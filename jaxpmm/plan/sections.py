@@ -5,10 +5,10 @@ from pathlib import Path
 import numpy as np
 
 from .. import names
+from ..analysis import as_method
 from ..data.trial import Trial
 from ..errors import SpecificationError, check_number, unknown
 from ..imputation.deltas import Delta
-from ..imputation.followup import suited
 from ..imputation.handlings import StrategyLike, restated
 from ..inference.base import Analysis, AnyAnalysis, DirectAnalysis
 from ..inference.choosing import make, named
@@ -31,8 +31,8 @@ def analysis_name(section: Table, primary: Table, trial: Trial) -> object:
     return section.get("analysis", primary.get("analysis", trial.usual_analysis))
 
 
-def _options(kind: type[AnyAnalysis], section: Table, primary: Table, others: tuple[str, ...]) -> dict:
-    """The analysis's own options. It takes from [primary] those that the section does not give."""
+def _options(kind: type[AnyAnalysis], section: Table, primary: Table, trial: Trial, others: tuple[str, ...]) -> dict:
+    """Return the analysis's own options. It takes from [primary] those that the section does not give."""
     what = f"the analysis {names.name_of(kind)!r}"
     values.check_keys(section, [*OWN_KEYS, *kind.option_names(), *others], what)
     options = kind.inherited(primary, section)
@@ -42,27 +42,27 @@ def _options(kind: type[AnyAnalysis], section: Table, primary: Table, others: tu
     if "visit" in options:
         options["visit"] = values.visit(options["visit"])
     if "estimand" in kind.option_names():
-        options["estimand"] = _direct_estimand(section, primary)
+        options["estimand"] = _direct_estimand(section, primary, trial)
     return options
 
 
 def primary_strategy(primary: Table) -> StrategyLike:
-    """An analysis that does not impute gives the same thing as its `estimand`."""
+    """Read the strategy of [primary]. An analysis that does not impute calls it `estimand`."""
     return values.strategy(primary.get("strategy", primary.get("estimand")))
 
 
-def _direct_estimand(section: Table, primary: Table) -> StrategyLike:
-    """The section's own, or else the handlings of [primary] with none of its assumptions."""
+def _direct_estimand(section: Table, primary: Table, trial: Trial) -> StrategyLike:
+    """Return the section's own, or else the handlings of [primary] with none of its assumptions."""
     if "estimand" in section:
         return values.strategy(section["estimand"])
     if "estimand" in primary:
         return primary_strategy(primary)
-    return restated(primary_strategy(primary), "MAR")
+    return restated(trial, primary_strategy(primary), "MAR")
 
 
-def section_strategy(section: Table, primary: Table) -> StrategyLike:
+def section_strategy(section: Table, primary: Table, trial: Trial) -> StrategyLike:
     inherited = primary_strategy(primary)
-    return restated(inherited, values.strategy(section["strategy"])) if "strategy" in section else inherited
+    return restated(trial, inherited, values.strategy(section["strategy"])) if "strategy" in section else inherited
 
 
 def _imputing(section: Table, primary: Table, folder: Path, analysis: Analysis, trial: Trial) -> Imputing:
@@ -71,8 +71,8 @@ def _imputing(section: Table, primary: Table, folder: Path, analysis: Analysis, 
     check_seed(seed)
     return Imputing(
         model=values.model(keys.get("model")),
-        strategy=section_strategy(section, primary),
-        method=suited(values.method(keys.get("method", "Bayes")), trial).for_visit(analysis.visit),
+        strategy=section_strategy(section, primary, trial),
+        method=as_method(values.method(keys.get("method", "Bayes")), trial).for_visit(analysis.visit),
         seed=seed,
         after_event=keys.get("after_event", True),
         analysis=analysis,
@@ -81,13 +81,13 @@ def _imputing(section: Table, primary: Table, folder: Path, analysis: Analysis, 
 
 
 def read_analysis(name: str, section: Table, primary: Table, folder: Path, trial: Trial) -> DirectStep | ImputingStep:
-    """[primary], an [[endpoint]] or a [[sensitivity]]."""
+    """Read [primary], an [[endpoint]] or a [[sensitivity]]."""
     showing = read_showing({**primary, **section})
     wanted = analysis_name(section, primary, trial)
     stated = section if "analysis" in section else {**primary, **section}
     kind = named(wanted, imputing="analysis" not in stated or any(key in stated for key in ASKS_TO_IMPUTE))
     if issubclass(kind, Analysis):
-        analysis = make(kind, _options(kind, section, primary, (*IMPUTING_KEYS, *SHOWING_KEYS)))
+        analysis = make(kind, _options(kind, section, primary, trial, (*IMPUTING_KEYS, *SHOWING_KEYS)))
         imputing = _imputing(section, primary, folder, analysis, trial)
         return ImputingStep(name=name, analysis=analysis, imputing=imputing, showing=showing)
     assert issubclass(kind, DirectAnalysis)
@@ -96,7 +96,9 @@ def read_analysis(name: str, section: Table, primary: Table, folder: Path, trial
             raise SpecificationError(
                 f"{wanted!r} does not impute, so it has no {key}. Add analysis = {trial.usual_analysis!r} to impute."
             )
-    return DirectStep(name=name, analysis=make(kind, _options(kind, section, primary, SHOWING_KEYS)), showing=showing)
+    return DirectStep(
+        name=name, analysis=make(kind, _options(kind, section, primary, trial, SHOWING_KEYS)), showing=showing
+    )
 
 
 def read_tipping(name: str, section: Table, primary: Table, folder: Path, trial: Trial) -> TippingStep:
@@ -104,7 +106,7 @@ def read_tipping(name: str, section: Table, primary: Table, folder: Path, trial:
     kinds = names.matches(Analysis, wanted)
     if not kinds:
         raise SpecificationError(unknown("analysis for a tipping point:", wanted, names.choices(Analysis)))
-    options = _options(kinds[0], section, primary, (*IMPUTING_KEYS, *TIPPING_KEYS))
+    options = _options(kinds[0], section, primary, trial, (*IMPUTING_KEYS, *TIPPING_KEYS))
     visit = options.pop("visit", None)
     if isinstance(visit, list) and "visit" not in section:
         visit = visit[-1]

@@ -3,15 +3,21 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
+import pandas as pd
+
 from ..core.aliases import Label
+from ..data.followup import FollowUp
 from ..data.labels import position
 from ..data.trial import Trial
+from ..data.wording import labels_of
 from ..errors import SpecificationError, check_flag, show, unknown
 from ..inference.base import AnyAnalysis
 from ..results import endpoints
-from ..results.multiplicity import check_order, procedure_named, sequence_of
+from ..results.multiplicity import SEQUENCE, WORDS, check_order, procedure_named, sequence_of
 from ..results.ratios import logarithmic
 from ..results.result import Result
+from ..text.notes import Note
+from ..text.phrases import lowered, quoted, series
 from . import values
 from .values import Table
 
@@ -36,6 +42,16 @@ class Showing:
         if self.procedure is not None:
             result = result.adjusted(self.procedure, self.order)
         return result.ratios() if self.ratios else result
+
+    def describe(self, trial: Trial) -> Note:
+        """Describe the adjustment for several arms, in prose."""
+        if self.procedure is None:
+            return Note()
+        procedure = WORDS[self.procedure]
+        order = "" if self.order is None else f", in the order {series(map(labels_of(trial).arm, self.order))}"
+        when = "" if isinstance(trial, FollowUp) else " at each visit analysed"
+        prose = f"P-values were adjusted for the comparisons of several arms{when} by {procedure.prose}{order}."
+        return Note(prose=prose, cites=procedure.cites)
 
 
 def read_showing(keys: Table) -> Showing:
@@ -72,3 +88,26 @@ class Family:
 
     def run(self, results: Mapping[str, Result]) -> Result:
         return endpoints.multiplicity(results, self.method, self.tests)
+
+    def describe(self, tested: Result, results: Mapping[str, Result], trials: Mapping[str, Trial]) -> Note:
+        """Describe the family in prose. `tested` is what `run` made of the `results`."""
+        tests = []
+        for row in tested.table.itertuples():
+            name = str(row.endpoint)
+            trial = trials[name]
+            labels = labels_of(trial)
+            against = f" against {labels.arm(trial.reference)}" if row.arm in trial.arms else ""
+            when = "" if pd.isna(row.visit) or isinstance(trial, FollowUp) else f" at {labels.visit(row.visit)}"
+            term = results[name].term(str(row.term)).words
+            tests.append(f"{labels.arm(row.arm)}{against} in {quoted(name)} ({lowered(term)}{when})")
+        numbered = "; ".join(f"({number}) {test}" for number, test in enumerate(tests, 1))
+        procedure = procedure_named(self.method)
+        prose = f"The family-wise error rate over {len(tests)} tests was controlled by {WORDS[procedure].prose}"
+        if procedure == SEQUENCE:
+            prose += (
+                f", in the order: {numbered}. A hypothesis could be rejected only if all before it had been, so each "
+                "adjusted p-value is the largest unadjusted one up to that place."
+            )
+        else:
+            prose += f", applied to the unadjusted p-values of: {numbered}."
+        return Note(prose=prose, cites=WORDS[procedure].cites)

@@ -80,7 +80,7 @@ def starting_plan(
     adsl: Path | None = None,
     where: Sequence[str] = (),
 ) -> Start:
-    """The plan for a file, to be kept in `folder`. The other arguments are the flags of `jaxpmm init`."""
+    """Return the plan for a file, to be kept in `folder`. The other arguments are the flags of `jaxpmm init`."""
     source = open_table(file, **reading)
     conditions = _conditions(where)
     head: dict[str, object] = {"file": _relative(file, folder), **reading}
@@ -122,7 +122,7 @@ def _to_do(guess: Guess, empty: list[str]) -> list[str]:
 
 
 def _conditions(flags: Sequence[str]) -> Where:
-    """From COLUMN=VALUE. A column that is named again takes several values."""
+    """Read conditions of the form COLUMN=VALUE. A column that is named again takes several values."""
     values: dict[str, list[str]] = {}
     for flag in flags:
         name, equals, value = flag.partition("=")
@@ -137,7 +137,7 @@ def _relative(file: Path, folder: Path) -> str:
 
 
 def _has_subjects_of(adsl: pd.DataFrame, source: Table) -> bool:
-    """Whether an ADSL that nobody named is that of the same study."""
+    """Say whether an ADSL that nobody named is that of the same study."""
     if "USUBJID" not in [str(name).upper() for name in adsl.columns]:
         return False
     listed = {loose(subject) for subject in adsl[find_name(adsl.columns, "USUBJID")]}
@@ -163,7 +163,10 @@ def _require_analysable(guess: Guess, source: Table, adsl: pd.DataFrame | None) 
 
 
 def _tipping(arms: list[Label], reference: Label) -> list[str]:
-    """A section for each arm that is compared. With no reference there is one, which suits any that is filled in."""
+    """Return a section for each arm that is compared.
+
+    With no reference there is one, which suits any that is filled in.
+    """
     if reference != "" and len(arms) > 1:
         compared = [arm for arm in arms if arm != reference]
         return [_section(f"Tipping, {arm}", [reference, arm], _line("arm", arm)) for arm in compared]

@@ -6,9 +6,9 @@ from typing import TypeAlias
 from ..analysis import FitCache, check_estimand
 from ..data.trial import Trial
 from ..errors import SpecificationError
-from ..imputation.assignment import StrategyLike
 from ..imputation.deltas import Delta
 from ..imputation.estimand import analysed
+from ..imputation.handlings import StrategyLike
 from ..imputation.imputations import Imputations
 from ..imputation.methods import DEFAULT_BOOTSTRAP_SAMPLES, CondMean, Method
 from ..imputation.moves import VaryingDelta, as_deltas
@@ -28,7 +28,7 @@ SIZE_KEYS = ("m", "b")  # what a method calls the number of its draws of the par
 
 
 def draws_asked(method: Method) -> int | None:
-    """None for a user's method that does not say."""
+    """Return the number of draws of the parameters, or None for a user's method that does not say."""
     return next((getattr(method, key) for key in SIZE_KEYS if hasattr(method, key)), None)
 
 
@@ -51,7 +51,7 @@ class Imputing:
         return with_covariates(trial, self.model, self.method, self.strategy, self.analysis.adjustment(trial))
 
     def check(self, trial: Trial) -> None:
-        """`trial` is the one analysed."""
+        """Refuse what can be known to fail. `trial` is the one that the estimand leaves."""
         self.analysis.check_kind(trial)
         model = self._model(trial)
         self.method.check(trial, model, self.strategy)
@@ -123,6 +123,10 @@ class TippingStep:
     imputing: Imputing
     axes: list[Delta]
     ranges: list[Range] | None
+
+    @property
+    def analysis(self) -> Analysis:
+        return self.target.analysis
 
     def check(self, trial: Trial) -> None:
         trial = self.imputing.analysed(trial)

@@ -49,7 +49,7 @@ class Study(Findings):
             formats: Any of "html", "rtf" and "docx" for the report, and "ard" for its unrounded numbers in ard.csv:
                 a list, or one text with commas.
         """
-        from ..report.formats import rendered
+        from ..report.contents import rendered
 
         chosen = chosen_formats(formats)
         folder = check_folder(folder, overwrite, chosen)
@@ -70,9 +70,9 @@ class Study(Findings):
         tipping = {
             name: [
                 {"axis": axis, "delta": point.delta, "message": point.message}
-                for axis, point in zip(found.surface.names, found.points)
+                for axis, point in zip(analysis.surface.names, analysis.points)
             ]
-            for name, found in self.tipping.items()
+            for name, analysis in self.tipping.items()
         }
         return {
             "format": saved.STUDY_FORMAT,

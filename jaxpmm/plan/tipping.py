@@ -11,7 +11,7 @@ from ..sensitivity.quadratic import Conclusion
 from ..sensitivity.refining import FailedPoint
 from ..sensitivity.reimputed import SCAN, ReimputedSurface
 from ..sensitivity.smooth import SmoothSurface
-from ..sensitivity.tipping import LATER_TURNS, TippingPoint
+from ..sensitivity.tipping import TippingPoint
 from .step import Range, TippingStep
 
 # An axis runs far enough either way to move the estimate by this many standard errors, and to pass its tipping point.
@@ -43,7 +43,7 @@ class Tipping(NamedTuple):
     def messages(self) -> list[str]:
         """Each axis's first crossing. Later ones are far out, and the points' own messages give them."""
         return [
-            f"Along {name}: {point.message.partition(LATER_TURNS)[0].rstrip()}"
+            f"Along {name}: {point.message.removesuffix(point.later_turns)}"
             for name, point in zip(self.surface.names, self.points)
         ]
 
@@ -84,7 +84,10 @@ def _rounded(end: float) -> float:
 
 
 def _by_smoothing(surface: ReimputedSurface, conclusion: Conclusion, given: list[Range] | None) -> Tipping:
-    """Every tipping point is the analysis's own. The smooth surface says where to look for those in its box."""
+    """Find the tipping points with the help of a smooth surface.
+
+    Every tipping point is the analysis's own. The smooth surface says where to look for those in its box.
+    """
     directions, ends = zip(*(_explored(surface, conclusion, k) for k in range(len(surface.names))))
     ranges = given or [(-end, end) for end in ends]
     smooth = _smoothed(surface, ranges)
@@ -103,7 +106,7 @@ def _by_smoothing(surface: ReimputedSurface, conclusion: Conclusion, given: list
 
 
 def _explored(surface: ReimputedSurface, conclusion: Conclusion, k: int) -> tuple[np.ndarray, float]:
-    """From a few analyses along the k-th axis: the direction toward a change of conclusion, and how far to draw."""
+    """Run a few analyses to find which way the conclusion changes on the k-th axis, and how far to draw it."""
     axis = np.eye(len(surface.names))[k]
     one_sd = 1 / (float(surface.unit[k]) or 1.0)
     start = surface(0 * axis)
@@ -139,7 +142,10 @@ def _explored(surface: ReimputedSurface, conclusion: Conclusion, k: int) -> tupl
 
 
 def _smoothed(surface: ReimputedSurface, ranges: list[Range]) -> SmoothSurface | None:
-    """Over the ranges and zero, or as much of that as the analysis can be fitted on. None if it would mislead."""
+    """Smooth the surface over the ranges and zero, as far as the analysis can be fitted.
+
+    It is None if it would mislead.
+    """
     box = np.array([(min(low, 0), max(high, 0)) for low, high in ranges], float)
     origin = np.zeros(len(box))
     mc_error = surface.about.limit_error(origin, surface.about.hypothesis.tail) / float(surface(origin).se)
@@ -168,7 +174,10 @@ def _smoothed(surface: ReimputedSurface, ranges: list[Range]) -> SmoothSurface |
 
 
 def _drawn_in(box: np.ndarray, failed: np.ndarray) -> np.ndarray:
-    """A smaller box without that point. Only the sides to which it is nearer than to zero move, or else the nearest."""
+    """Return a smaller box without that point.
+
+    Only the sides to which it is nearer than to zero move, or else the nearest.
+    """
     sides = (failed > 0).astype(int)
     edges = box[np.arange(len(box)), sides]
     share = failed / np.where(edges == 0, 1, edges)

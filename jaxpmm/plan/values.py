@@ -29,7 +29,7 @@ INTEGER_BITS = 64
 
 @contextlib.contextmanager
 def within(place: str) -> Iterator[None]:
-    """Errors and warnings say where in the plan they arose."""
+    """Open a block whose errors and warnings say where in the plan they arose."""
     try:
         with collected() as messages:
             yield
@@ -41,7 +41,10 @@ def within(place: str) -> Iterator[None]:
 
 @contextlib.contextmanager
 def reading(place: str) -> Iterator[None]:
-    """As `within`. TOML can put a list or a table where no object expects one, and Python then raises a TypeError."""
+    """Open a block like `within` that also explains a TypeError.
+
+    TOML can put a list or a table where no object expects one, and Python then raises a TypeError.
+    """
     with within(place):
         try:
             yield
@@ -52,7 +55,7 @@ def reading(place: str) -> Iterator[None]:
 
 
 def text(table: Table, key: str, default: str) -> str:
-    """A title or a name. A number or a date serves as one."""
+    """Return a title or a name. A number or a date serves as one."""
     value = table.get(key, default)
     if isinstance(value, list | Mapping | bool):
         raise SpecificationError(f"{key} must be text in quotes, not {value!r}.")
@@ -60,7 +63,10 @@ def text(table: Table, key: str, default: str) -> str:
 
 
 def check_integers(value: object, key: str) -> None:
-    """TOML's integers have 64 bits. Python reads longer ones, which no float can hold."""
+    """Refuse an integer that is too long.
+
+    TOML's integers have 64 bits. Python reads longer ones, which no float can hold.
+    """
     if isinstance(value, Mapping):
         for name, item in value.items():
             check_integers(item, name)
@@ -98,7 +104,7 @@ def make(kind: Callable[..., T], table: Table, what: str) -> T:
 
 
 def named(value: object, base: type[T], what: str) -> tuple[type[T], dict]:
-    """The class that a name, or a table's `name`, picks from the table of names; and the table's other keys."""
+    """Return the class that a name, or a table's `name`, picks from the table of names; and the table's other keys."""
     table = dict(value) if isinstance(value, Mapping) else {"name": value}
     if "name" not in table:
         raise SpecificationError(f"A {what} needs a name, as in {{ name = {next(iter(names.choices(base)))!r} }}.")
@@ -115,7 +121,7 @@ def file_in(folder: Path, name: object) -> Path:
 
 
 def model(value: object) -> Model:
-    """A key that `Model` lacks chooses the kind of model that has it."""
+    """Make a model. A key that `Model` lacks chooses the kind of model that has it."""
     table = value if isinstance(value, Mapping) else {"mean": value}
     if table.keys() <= keys_of(Model).keys():
         return make(Model, table, "model")
@@ -124,7 +130,8 @@ def model(value: object) -> Model:
 
 
 def visit(value: object) -> object:
-    """A visit or a list of them, where a table is a sum: { average = [4, 8] } or { weights = { 8 = 1, 4 = -1 } }."""
+    """Read a visit or a list of them, where a table is a sum: { average = [4, 8] } or { weights = { 8 = 1, 4 =
+    -1 } }."""
     if isinstance(value, list):
         return [visit(item) for item in value]
     if not isinstance(value, Mapping):
@@ -165,7 +172,7 @@ class Settled:
 
 
 def strategy(value: object) -> StrategyLike:
-    """None is the events table's."""
+    """Read a strategy. None stands for the events table's."""
     if isinstance(value, Settled):
         return value.strategy
     if value in (None, "events"):
@@ -193,7 +200,10 @@ def method(value: object) -> Method:
 
 
 def _delta(table: Table, folder: Path, default_shift: float) -> Delta | VaryingDelta:
-    """`table` names a file of shifts by subject and visit, and `values` one of multipliers by imputation."""
+    """Read a delta.
+
+    `table` names a file of shifts by subject and visit, and `values` one of multipliers by imputation.
+    """
     check_keys(table, [*keys_of(Delta), *DELTA_FILES], "delta")
     options = {key: value for key, value in table.items() if key not in DELTA_FILES}
     if options.get("name") is not None:

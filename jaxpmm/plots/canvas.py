@@ -31,7 +31,7 @@ class Picture(Figure):
     """A figure that shows itself in a notebook, and that pyplot keeps no hold of."""
 
     def savefig(self, fname: FilePath | IO, **options: object) -> None:
-        """As Matplotlib's, but an SVG file keeps its text as text."""
+        """Save the figure as Matplotlib does, except that an SVG file keeps its text as text."""
         save: Callable[..., None] = super().savefig
         with _saving, matplotlib.rc_context({"svg.fonttype": "none"}):
             save(fname, **options)
@@ -43,7 +43,7 @@ class Picture(Figure):
 
 
 def as_text(label: object, width: int = 70) -> str:
-    """A user's label, safe from being read as mathematics."""
+    """Return a user's label, safe from being read as mathematics."""
     return textwrap.fill(plain(label), width).replace("$", r"\$")
 
 

@@ -11,12 +11,12 @@ from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 
 from ..core.keywords import guarded
 from ..data.followup import END
-from ..data.wording import Labels
 from ..errors import SpecificationError, check_choice, check_count
 from ..results.result import Result
+from ..results.terms import SIDES
 from ..sensitivity.compare import EVERYONE, Comparison, side_by_side
-from ..sensitivity.direction import SIDES
 from ..text.display import MOST_DECIMALS, p_value
+from ..text.labels import DisplayLabels
 from .canvas import COLOURS, GREY, MARKERS, RATIO_TICKS, WIDE_RATIOS, as_text, finished, new_axes
 
 FOREST_WIDTH = 8.0  # inches
@@ -34,7 +34,7 @@ def forest(
     ax: Axes | None = None,
     *,
     favours: str | None = None,
-    labels: Labels | None = None,
+    labels: DisplayLabels | None = None,
     decimals: int | None = None,
 ) -> Figure:
     """Plot each assumption's contrast and interval.
@@ -97,8 +97,8 @@ def forest(
     return finished(ax)
 
 
-def _sides(result: Result, favours: str | None, labels: Labels | None) -> tuple[str, str] | None:
-    """The words for the left of no effect and for its right, if every row compares an arm with the reference."""
+def _sides(result: Result, favours: str | None, labels: DisplayLabels | None) -> tuple[str, str] | None:
+    """Return the words for the left of no effect and for its right, if every row compares an arm with the reference."""
     direction = result.direction if isinstance(result, Comparison) else None
     arms = list(dict.fromkeys(result.table["arm"]))
     name = str if labels is None else labels.arm
@@ -148,8 +148,8 @@ def _forest_limits(table: pd.DataFrame, lines: list[float], ratios: bool) -> tup
     return (math.exp(left), math.exp(right)) if ratios else (left, right)
 
 
-def _forest_names(table: pd.DataFrame, labels: Labels | None) -> list[str]:
-    """Each row's assumption, with its arm and term where those differ between the rows."""
+def _forest_names(table: pd.DataFrame, labels: DisplayLabels | None) -> list[str]:
+    """Return each row's assumption, with its arm and term where those differ between the rows."""
     differing = [name for name in ("subgroup", "arm", "term") if name in table and table[name].nunique() > 1]
     if labels is not None:
         table = table.assign(arm=table["arm"].map(labels.arm))
@@ -160,7 +160,7 @@ def _forest_names(table: pd.DataFrame, labels: Labels | None) -> list[str]:
 
 
 def _forest_numbers(table: pd.DataFrame, decimals: int | None) -> list[str]:
-    """Each row's estimate, interval and p-value."""
+    """Return each row's estimate, interval and p-value."""
     if decimals is None:
         decimals = max(0, int(2 - np.floor(np.log10(table["se"].median() * 3))))
     check_count("decimals", decimals, 0, MOST_DECIMALS)

@@ -4,9 +4,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ..core.keywords import guarded
-from ..data.wording import Labels
 from ..errors import check_type
 from ..survival.curves import SurvivalCurves
+from ..text.labels import DisplayLabels
 from .canvas import COLOURS, as_text, finished, new_axes
 
 DASHES = ["-", "--", "-.", ":"]
@@ -14,7 +14,7 @@ BAND_OPACITY = 0.14
 
 
 @guarded
-def kaplan_meier(curves: SurvivalCurves, ax: Axes | None = None, *, labels: Labels | None = None) -> Figure:
+def kaplan_meier(curves: SurvivalCurves, ax: Axes | None = None, *, labels: DisplayLabels | None = None) -> Figure:
     """Plot each arm's Kaplan-Meier curve, with its pointwise limits as a band.
 
     Args:

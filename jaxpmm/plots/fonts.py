@@ -29,7 +29,7 @@ def _absent(characters: frozenset[str], path: str) -> frozenset[str]:
 
 @functools.cache
 def _fallback(lacking: frozenset[str]) -> Fallback:
-    """Installed fonts that between them have the characters. Those without serifs come first."""
+    """Find installed fonts that between them have the characters. Those without serifs come first."""
     regular = [font for font in font_manager.fontManager.ttflist if font.style == "normal"]
     regular.sort(key=lambda font: ("Sans" not in font.name, font.weight != REGULAR_WEIGHT, font.name))
     families = []
@@ -46,18 +46,29 @@ def _fallback(lacking: frozenset[str]) -> Fallback:
     return Fallback(families=families, lacking=lacking)
 
 
+def _fallback_for(figure: Figure) -> Fallback:
+    characters = frozenset("".join(text.get_text() for text in figure.findobj(Text))) - {"\n"}
+    return _fallback(_absent(characters, font_manager.findfont(font_manager.FontProperties())))
+
+
+def font_warning(figure: Figure) -> str:
+    """Say which of a figure's characters no font has. It is empty if all have one."""
+    lacking = _fallback_for(figure).lacking
+    if not lacking:
+        return ""
+    return (
+        f"No installed font has {show_all(sorted(lacking))}, so a PNG or PDF shows boxes for them. Save the figure as "
+        "SVG, which keeps them as text, or install a font that has them, such as one of Noto's."
+    )
+
+
 def cover(figure: Figure) -> None:
     """Give the figure's text the fonts that it needs, and warn of characters that none has."""
-    texts = figure.findobj(Text)
-    characters = frozenset("".join(text.get_text() for text in texts)) - {"\n"}
-    found = _fallback(_absent(characters, font_manager.findfont(font_manager.FontProperties())))
-    for text in texts:
-        text.set_fontfamily(list(dict.fromkeys([*text.get_fontfamily(), *found.families])))
-    if found.lacking:
+    fallback = _fallback_for(figure)
+    for text in figure.findobj(Text):
+        text.set_fontfamily(list(dict.fromkeys([*text.get_fontfamily(), *fallback.families])))
+    if fallback.lacking:
         # Matplotlib would repeat this for each character, each time that the figure is drawn.
-        codes = "|".join(str(ord(character)) for character in sorted(found.lacking))
+        codes = "|".join(str(ord(character)) for character in sorted(fallback.lacking))
         warnings.filterwarnings("ignore", message=f"Glyph ({codes}) ", category=UserWarning)
-        warn(
-            f"No installed font has {show_all(sorted(found.lacking))}, so a PNG or PDF shows boxes for them. Save the "
-            "figure as SVG, which keeps them as text, or install a font that has them, such as one of Noto's."
-        )
+        warn(font_warning(figure))

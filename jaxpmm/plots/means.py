@@ -13,10 +13,10 @@ from ..core.keywords import guarded
 from ..data.events import last_observed
 from ..data.followup import FollowUp
 from ..data.trial import Trial
-from ..data.wording import Labels
 from ..errors import SpecificationError, check_type
 from ..imputation.imputations import Imputations
 from ..imputation.moves import DeltaLike
+from ..text.labels import DisplayLabels
 from . import fonts
 from .canvas import COLOURS, GREY, MARKERS, Picture, as_text, new_axes
 
@@ -31,7 +31,7 @@ TICK_CHARACTERS = 36  # that fit under a panel without slanting
 
 
 @guarded
-def profiles(imputed: Imputations, delta: DeltaLike = None, *, labels: Labels | None = None) -> Figure:
+def profiles(imputed: Imputations, delta: DeltaLike = None, *, labels: DisplayLabels | None = None) -> Figure:
     """Plot the mean outcomes by arm and last visit observed: solid while observed, dashed where imputed.
 
     Those who were observed at the final visit after an intercurrent event are apart from the completers.
@@ -79,8 +79,8 @@ def profiles(imputed: Imputations, delta: DeltaLike = None, *, labels: Labels | 
     return figure
 
 
-def _draw_profiles(ax: Axes, trial: Trial, y: np.ndarray, pattern: np.ndarray, labels: Labels | None) -> None:
-    """One arm's panel, from its subjects' completed outcomes and patterns."""
+def _draw_profiles(ax: Axes, trial: Trial, y: np.ndarray, pattern: np.ndarray, labels: DisplayLabels | None) -> None:
+    """Draw one arm's panel, from its subjects' completed outcomes and patterns."""
     visits = len(trial.visits)
     x = np.arange(visits) if trial.times is None else trial.times
     for own in np.unique(pattern)[::-1]:
@@ -110,13 +110,14 @@ def _draw_profiles(ax: Axes, trial: Trial, y: np.ndarray, pattern: np.ndarray, l
 
 
 def _patterns(trial: Trial) -> np.ndarray:
-    """Each subject's last visit observed, or one past the final visit for a completer, who had no event by then."""
+    """Return each subject's last visit observed, or one past the final visit for a completer, who had no event
+    by then."""
     last = last_observed(trial.observed)
     final = len(trial.visits) - 1
     return last + ((last == final) & (trial.events.visit > final))
 
 
-def _pattern_name(trial: Trial, pattern: int, labels: Labels | None) -> str:
+def _pattern_name(trial: Trial, pattern: int, labels: DisplayLabels | None) -> str:
     if pattern == len(trial.visits):
         return "Completed"
     if pattern == len(trial.visits) - 1:

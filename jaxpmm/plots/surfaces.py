@@ -13,11 +13,11 @@ from numpy.typing import ArrayLike
 
 from ..core.keywords import guarded
 from ..data.labels import as_list
-from ..data.wording import Labels
 from ..errors import SpecificationError, check_type, quiet
 from ..imputation.deltas import Delta
 from ..sensitivity.base import AnySurface, toward_change
 from ..sensitivity.grid import Grid, as_axes
+from ..text.labels import DisplayLabels
 from ..text.phrases import sentence_case
 from .canvas import COLOURS, GREY, RATIO_TICKS, WIDE_RATIOS, as_text, finished, new_axes
 
@@ -44,7 +44,7 @@ def tipping(
     direction: ArrayLike | None = None,
     ax: Axes | None = None,
     *,
-    labels: Labels | None = None,
+    labels: DisplayLabels | None = None,
 ) -> Figure:
     """Plot the estimate and its interval along a line of deltas, with the tipping points marked.
 
@@ -74,13 +74,13 @@ def tipping(
         values = _around_tipping(surface, direction)
     t = np.unique(as_axes([values], ["the line"])[0])
     hypothesis = surface.about.hypothesis
-    found = surface.evaluate(t[:, None] * direction)
+    along = surface.evaluate(t[:, None] * direction)
 
     ax = new_axes(ax)
-    ax.plot(t, found.estimate, color=COLOURS[0], label="Estimate")
+    ax.plot(t, along.estimate, color=COLOURS[0], label="Estimate")
     # A one-sided interval is shaded from its one limit to the estimate.
-    lower = np.where(np.isfinite(found.lower), found.lower, found.estimate)
-    upper = np.where(np.isfinite(found.upper), found.upper, found.estimate)
+    lower = np.where(np.isfinite(along.lower), along.lower, along.estimate)
+    upper = np.where(np.isfinite(along.upper), along.upper, along.estimate)
     kind = "interval" if hypothesis.sides == 2 else "limit, one-sided"
     interval = f"{100 * hypothesis.level:g}% confidence {kind}"
     ax.fill_between(t, lower, upper, color=COLOURS[0], alpha=0.18, linewidth=0, label=interval)
@@ -104,13 +104,13 @@ def tipping(
     return finished(ax)
 
 
-def _arm(labels: Labels, name: str) -> str:
-    """A surface keeps its arms as text."""
+def _arm(labels: DisplayLabels, name: str) -> str:
+    """Find the arm that a surface names as text."""
     return next((words for arm, words in labels.arms.items() if str(arm) == name), name)
 
 
-def _delta_names(surface: AnySurface, labels: Labels | None) -> list[str]:
-    """With labels, a delta that is known by its arm alone takes the arm's."""
+def _delta_names(surface: AnySurface, labels: DisplayLabels | None) -> list[str]:
+    """Name the deltas for a plot. With labels, a delta that is known by its arm alone takes the arm's."""
     names = list(surface.names)
     for k, delta in enumerate(surface.about.deltas):
         if labels is not None and delta.arm is not None and names[k] == Delta(arm=delta.arm).label:
@@ -118,7 +118,7 @@ def _delta_names(surface: AnySurface, labels: Labels | None) -> list[str]:
     return names
 
 
-def _target(surface: AnySurface, labels: Labels | None) -> str:
+def _target(surface: AnySurface, labels: DisplayLabels | None) -> str:
     about = surface.about
     ratio = about.scales.ratio
     if labels is not None and about.arms is not None:
@@ -154,7 +154,8 @@ def _show_multipliers(axis: Axis, surface: AnySurface, names: list[str], k: int)
 
 
 def _around_tipping(surface: AnySurface, direction: np.ndarray) -> np.ndarray:
-    """Values from zero to past where the conclusion changes: forwards or backwards, as `toward_change` has it."""
+    """Return values from zero to past where the conclusion changes: forwards or backwards, as `toward_change`
+    has it."""
     origin = np.zeros(len(direction))
     _, conclusion = surface.concluded(None, "p", None, origin)
     first = np.sign(toward_change(surface, conclusion, origin, direction) @ direction)
@@ -175,7 +176,7 @@ def _line_name(names: list[str], direction: np.ndarray) -> str:
 
 @guarded
 def heatmap(
-    surface: AnySurface, xs: ArrayLike, ys: ArrayLike, ax: Axes | None = None, *, labels: Labels | None = None
+    surface: AnySurface, xs: ArrayLike, ys: ArrayLike, ax: Axes | None = None, *, labels: DisplayLabels | None = None
 ) -> Figure:
     """Plot the p-value over two deltas, with the tipping boundary. Significance the other way is hatched purple.
 
@@ -231,7 +232,7 @@ def heatmap(
     return finished(ax)
 
 
-def _mark_sides(ax: Axes, surface: AnySurface, grid: Grid, labels: Labels | None) -> list[Artist]:
+def _mark_sides(ax: Axes, surface: AnySurface, grid: Grid, labels: DisplayLabels | None) -> list[Artist]:
     """Paint over where the result is significant on the other side from that with no delta. Gives the legend's keys."""
     criterion, conclusion = surface.concluded(None, "p", None, np.zeros(2))
     if labels is not None and criterion.arms is not None:
@@ -251,13 +252,13 @@ def _mark_sides(ax: Axes, surface: AnySurface, grid: Grid, labels: Labels | None
 
 
 def _filled_in(values: np.ndarray) -> np.ndarray:
-    """An axis in order. Two values are its ends."""
+    """Return an axis in order. Two values are its ends."""
     axis = np.unique(values)
     return np.linspace(axis[0], axis[1], HEATMAP_POINTS) if len(axis) == 2 else axis
 
 
 def _band_edges(alpha: float) -> list[float]:
-    """Three bands on each side of alpha. At 0.05 they meet at the familiar 0.001, 0.01, 0.05, 0.1 and 0.2."""
+    """Return three bands on each side of alpha. At 0.05 they meet at the familiar 0.001, 0.01, 0.05, 0.1 and 0.2."""
     significant = [0, alpha / 50, alpha / 5, alpha]
     others = [alpha + (1 - alpha) * share for share in (1 / 19, 3 / 19)]
     return [*significant, *others, 1]

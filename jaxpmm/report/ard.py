@@ -52,5 +52,5 @@ def render(document: Document) -> str:
 
 
 def _number(value: float) -> float:
-    """As Python's own, whose text reads back to the same number."""
+    """Convert a number to Python's own, whose text reads back to the same number."""
     return int(value) if pd.api.types.is_integer(value) else float(value)

@@ -2,6 +2,7 @@
 
 import functools
 import io
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple, TypeAlias
@@ -9,8 +10,10 @@ from typing import NamedTuple, TypeAlias
 from matplotlib.figure import Figure
 
 from ..core.aliases import Label
+from ..errors import plain
 
 PICTURE_DPI = 170
+NOT_IN_XML = re.compile("[\ud800-\udfff\ufffe\uffff]")  # besides the control characters
 
 
 class Statistic(NamedTuple):
@@ -108,3 +111,8 @@ class Document:
     @property
     def tables(self) -> list[Table]:
         return [block for block in self.blocks if isinstance(block, Table)]
+
+
+def printable(text: object) -> str:
+    """What cannot be printed is spelled out, as in \\x01."""
+    return NOT_IN_XML.sub(lambda match: ascii(match[0]).strip("'"), plain(text))

@@ -3,42 +3,47 @@
 import collections
 import dataclasses
 import datetime
+import importlib
 import platform
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
-from ..errors import collected
+from ..errors import quiet, warn
 from ..plan.findings import Findings
 from ..plan.step import TippingStep
+from ..plots.fonts import font_warning
 from ..text.phrases import sentence_case
 from .blocks import Block, Document, Heading, Paragraph, Picture, Row, Statistic, Table, Verbatim
 from .data_tables import data_tables
-from .figures import Captioned, figures
+from .figures import CaptionedFigure, figures
 from .methods import methods
-from .result_tables import Shown, family_table, precision_table, result_table, summary_table
+from .result_tables import ResultView, family_table, precision_table, result_table, summary_table
 from .rounding import Decimals, fixed
-from .tipping_table import ShownTipping, grid_table, sliders
+from .tipping_table import TippingView, grid_table, sliders
 from .tipping_words import tipping_paragraphs
 
 NO_PLOTS = "There are no plots, because the analysis fails in part of their range."
 PARAMETERS_SHOWN = 12
 DIAGNOSTICS = {"rhat": ("R-hat", 3), "ess": ("ESS", 0)}  # each column's heading and decimals
+MODULES = {"html": "page", "rtf": "rtf", "docx": "word", "ard": "ard"}  # each is loaded only if it is wanted
+WITH_BITMAPS = {"rtf", "docx"}  # the page's pictures keep their text as text, so there the reader's fonts count
 
 
 def document_of(study: Findings, pictures: bool = True) -> Document:
-    with collected() as messages:
-        blocks = list(_blocks(study, figures(study) if pictures else None))
+    with quiet():  # the analyses have given their warnings
+        drawn = figures(study) if pictures else None
+        blocks = list(_blocks(study, drawn))
     counts: collections.Counter[type] = collections.Counter()
     for position, block in enumerate(blocks):
         if isinstance(block, Table | Picture):
             counts[type(block)] += 1
             blocks[position] = dataclasses.replace(block, number=counts[type(block)])
-    of_fonts = [message for message in messages if "font" in message]  # the analyses have given the others
+    of_fonts = [message for picture in drawn or [] if (message := font_warning(picture.figure))]
     return Document(title=study.plan.title, blocks=blocks, picture_warnings=of_fonts)
 
 
-def _blocks(study: Findings, drawn: list[Captioned] | None) -> Iterator[Block]:
+def _blocks(study: Findings, drawn: list[CaptionedFigure] | None) -> Iterator[Block]:
     decimals = Decimals()
-    analyses = Shown.each(study, decimals)
+    analyses = ResultView.each(study, decimals)
     yield from (Paragraph(warning, lead="Warning.", is_warning=True) for warning in study.warnings)
 
     yield Heading("Summary")
@@ -54,7 +59,7 @@ def _blocks(study: Findings, drawn: list[Captioned] | None) -> Iterator[Block]:
         yield Heading("Tipping points")
     for step in study.plan.steps:
         if isinstance(step, TippingStep):
-            yield from _tipping(ShownTipping.of(step, study, decimals), study, drawn)
+            yield from _tipping(TippingView.of(step, study, decimals), study, drawn)
 
     yield Heading("Intercurrent events and missing data")
     yield from data_tables(study)
@@ -67,12 +72,12 @@ def _blocks(study: Findings, drawn: list[Captioned] | None) -> Iterator[Block]:
     yield from _record(study)
 
 
-def _tipping(shown: ShownTipping, study: Findings, drawn: list[Captioned] | None) -> Iterator[Block]:
+def _tipping(shown: TippingView, study: Findings, drawn: list[CaptionedFigure] | None) -> Iterator[Block]:
     name = shown.step.name
     yield Heading(name, level=2)
     yield from map(Paragraph, tipping_paragraphs(study, name))
     yield grid_table(shown, study)
-    if (smooth := shown.found.smooth) is not None:
+    if (smooth := shown.tipping.smooth) is not None:
         yield Paragraph(
             "The tipping points and the table are those of the analysis itself. The plots, and the HTML report's "
             f"sliders, use a smooth surface, whose largest measured error is {smooth.error:.2g} standard errors."
@@ -86,7 +91,7 @@ def _tipping(shown: ShownTipping, study: Findings, drawn: list[Captioned] | None
             yield Paragraph(NO_PLOTS)
 
 
-def _pictures(drawn: list[Captioned] | None, *kinds: str) -> list[Picture]:
+def _pictures(drawn: list[CaptionedFigure] | None, *kinds: str) -> list[Picture]:
     return [Picture(figure=one.figure, title=sentence_case(one.caption)) for one in drawn or [] if one.kind in kinds]
 
 
@@ -136,9 +141,9 @@ def _sampler_tables(study: Findings) -> Iterator[Table]:
 
 
 def _record(study: Findings) -> Iterator[Block]:
-    """What it takes to run the study again."""
+    """Return what it takes to run the study again."""
     notes = {name: result.notes for name, result in study.results.items()}
-    notes |= {name: found.surface.notes for name, found in study.tipping.items()}
+    notes |= {name: tipping.surface.notes for name, tipping in study.tipping.items()}
     yield Heading("Record")
     for heading in ("Data", "Run"):
         users: dict[str, list[str]] = {}
@@ -153,3 +158,11 @@ def _record(study: Findings) -> Iterator[Block]:
     yield Paragraph(f"{now:%Y-%m-%d %H:%M} UTC, with Python {platform.python_version()}.", lead="Written:")
     yield Heading("The plan", level=2)
     yield Verbatim(study.plan.text)
+
+
+def rendered(study: Findings, formats: Sequence[str]) -> dict[str, str | bytes]:
+    document = document_of(study, pictures=list(formats) != ["ard"])
+    if WITH_BITMAPS.intersection(formats):
+        for message in dict.fromkeys(document.picture_warnings):
+            warn(f"In the figures of the RTF or Word report: {message}")
+    return {name: importlib.import_module(f".{MODULES[name]}", __package__).render(document) for name in formats}

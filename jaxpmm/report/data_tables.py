@@ -10,12 +10,13 @@ from ..core.aliases import Label
 from ..data.followup import FollowUp
 from ..data.patterns import MISSING, OBSERVED
 from ..data.trial import Trial
-from ..data.wording import Labels
 from ..errors import quiet
+from ..imputation.estimand import unimputed
+from ..imputation.listing import Listing
 from ..plan.findings import Findings
 from ..plan.step import DirectStep
-from ..results.account import Account
 from ..text.display import decimals_for
+from ..text.labels import DisplayLabels
 from ..text.phrases import sentence_case
 from .blocks import Row, Statistic, Table
 from .result_tables import arm_heads, population_line, sizes
@@ -32,7 +33,7 @@ class Tally:
 
     def __init__(self, study: Findings, name: str, context: str) -> None:
         self.trial: Trial = study.plan.trials[name]
-        self.labels: Labels = study.plan.labels_of(name)
+        self.labels: DisplayLabels = study.plan.labels_of(name)
         self.name = name
         self.context = context
         self.rows: list[Row] = []
@@ -51,7 +52,7 @@ class Tally:
         visit: Label = None,
         indented: bool = True,
     ) -> None:
-        """A row of n (%), from a mask of the subjects."""
+        """Add a row of n (%), from a mask of the subjects."""
         cells = []
         for arm in self.labels.arms:
             own = self.trial.arm == self.trial.arms.index(arm)
@@ -94,7 +95,7 @@ class Tally:
 
 
 def _by_reason(tally: Tally, subject: np.ndarray, reason: np.ndarray, variable: str) -> None:
-    """`subject` and `reason` have an entry for each event."""
+    """Add a row for each reason. `subject` and `reason` have an entry for each event."""
     everyone = np.arange(len(tally.trial.subjects))
     reasons = pd.Series(reason, dtype=object)
     for level in tally.trial.reasons:
@@ -151,21 +152,21 @@ def patterns_table(study: Findings, name: str) -> Table:
     return tally.table(f"Missing-data patterns: {tally.labels.outcome}", [key, OF_THE_ARM], "Pattern, n (%)")
 
 
-def outcomes_table(study: Findings, names: Sequence[str], account: Account) -> Table:
+def outcomes_table(study: Findings, names: Sequence[str], listing: Listing) -> Table:
     tally = Tally(study, names[0], "outcomes")
-    trial = account.trial
+    trial = listing.trial
     observed = ~np.isnan(trial.recorded)
     masks = {"observed": observed, "missing": ~observed}
     notes = [f"Analyses: {'; '.join(names)}."]
-    if account.set_aside.any():
-        masks["set aside"] = account.set_aside
+    if trial.set_aside.any():
+        masks["set aside"] = trial.set_aside
         notes.append("Set aside: observed after an intercurrent event, and not analysed. These count as observed too.")
     else:
         notes.append("No observed outcome was set aside.")
     if trial.replaced.any():
         masks["replaced"] = trial.replaced
         notes.append("Replaced: given by a composite strategy, whether it was observed or missing.")
-    masks["imputed"] = account.imputed
+    masks["imputed"] = listing.imputed
     for position, visit in enumerate(trial.visits):
         tally.heading(tally.labels.visit(visit))
         for variable, mask in masks.items():
@@ -182,34 +183,34 @@ def follow_up_table(study: Findings, names: Sequence[str], trial: FollowUp) -> T
     return tally.table(f"Follow-up: {tally.labels.outcome}", notes, stub="")
 
 
-def _accounts(study: Findings) -> Iterator[tuple[str, Account]]:
+def _listings(study: Findings) -> Iterator[tuple[str, Listing]]:
     for step in study.plan.steps:
         trial = study.plan.trials[step.name]
         if not isinstance(step, DirectStep):
-            analysed = study.imputations[step.name].trial
-            yield step.name, Account.of(analysed, imputed=analysed.imputable)
+            yield step.name, study.imputations[step.name].decisions
             continue
         with quiet():  # the analysis has warned
-            account = step.analysis.account(trial)
-        if account is not None:
-            yield step.name, account
+            listing = step.analysis.account(trial)
+        if listing is not None:
+            yield step.name, listing
         elif isinstance(trial, FollowUp):
-            yield step.name, Account.of(trial if getattr(step.analysis, "after_event", True) else trial.on_treatment())
+            yield step.name, unimputed(trial if getattr(step.analysis, "after_event", True) else trial.on_treatment())
 
 
 def _accounting_tables(study: Findings) -> Iterator[Table]:
-    """Analyses that treat the same outcomes alike share a table."""
-    groups: dict[tuple[Trial, str], dict[str, Account]] = {}
-    for name, account in _accounts(study):
-        trial = account.trial
-        counts = trial.follow_up() if isinstance(trial, FollowUp) else account.to_frame()
-        groups.setdefault((study.plan.trials[name], counts.to_csv()), {})[name] = account
+    """Tabulate what happened to the outcomes. Analyses that treat the same outcomes alike share a table."""
+    groups: dict[tuple[Trial, str], dict[str, Listing]] = {}
+    for name, listing in _listings(study):
+        trial = listing.trial
+        outcomes = np.stack([trial.set_aside, trial.replaced, listing.imputed]).tobytes().hex()
+        alike = trial.follow_up().to_csv() if isinstance(trial, FollowUp) else outcomes
+        groups.setdefault((study.plan.trials[name], alike), {})[name] = listing
     for group in groups.values():
-        account = next(iter(group.values()))
-        if isinstance(account.trial, FollowUp):
-            yield follow_up_table(study, list(group), account.trial)
+        listing = next(iter(group.values()))
+        if isinstance(listing.trial, FollowUp):
+            yield follow_up_table(study, list(group), listing.trial)
         else:
-            yield outcomes_table(study, list(group), account)
+            yield outcomes_table(study, list(group), listing)
 
 
 def data_tables(study: Findings) -> list[Table]:

@@ -11,7 +11,10 @@ from ..text.display import decimals_for
 
 
 def _pooling(rule: Pooling) -> dict[str, object] | None:
-    """None for a rule that the page does not repeat. A subclass may pool in another way, so it is not known either."""
+    """Name the pooling rule for the page, or return None if the page does not repeat it.
+
+    A subclass is not known either.
+    """
     if type(rule) is Rubin:
         return {"kind": rule.form, "m": float(rule.m), "inverse": 1 / float(rule.complete_df)}
     if type(rule) is BootstrapAnova:
@@ -42,7 +45,7 @@ def _coefficients(surface: AnySurface) -> dict[str, object] | None:
 
 
 def explorer(surface: AnySurface) -> object:
-    """None if the page cannot give the surface's own numbers, and so must have no sliders."""
+    """Return the data for the sliders, or None if the page cannot give the surface's own numbers."""
     coefficients = _coefficients(surface)
     if coefficients is None:
         return None

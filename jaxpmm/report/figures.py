@@ -11,38 +11,38 @@ from ..data.followup import FollowUp
 from ..errors import FitError
 from ..plan.findings import Findings
 from ..plan.step import ImputingStep, TippingStep
-from ..results.result import Result
-from ..sensitivity.compare import Comparison, side_by_side
-from ..sensitivity.direction import Direction
+from ..results.result import Result, extended
+from ..sensitivity.compare import Comparison, Direction, side_by_side
 from ..sensitivity.reimputed import ReimputedSurface
 from ..survival.curves import kaplan_meier
 from ..survival.trial import TimeToEvent
 from ..text.phrases import lowered, quoted, sentence_case
-from .agreeing import rounding_of
+from .rounding import rounding_of
 
 FINE_POINTS = 101  # along an axis of a plot
 REIMPUTED_POINTS = 9
 PROFILES_AN_OUTCOME = 2  # those of the first analyses that impute it differently
 
 
-class Captioned(NamedTuple):
+class CaptionedFigure(NamedTuple):
     kind: str  # "forest", "survival", "profiles" or "tipping"
     name: str  # of the analysis, or the first of those in a forest plot
     caption: str
     figure: Figure
 
 
-def figures(study: Findings) -> list[Captioned]:
-    """A tipping analysis that fails in part of its range has no figures."""
-    found = [*_forests(study), *_curves(study), *_profiles(study)]
+def figures(study: Findings) -> list[CaptionedFigure]:
+    """Draw the report's figures. A tipping analysis that fails in part of its range has none."""
+    drawn = [*_forests(study), *_curves(study), *_profiles(study)]
     for name in study.tipping:
         with contextlib.suppress(FitError):
-            found += tipping_figures(study, name)
-    return found
+            drawn += tipping_figures(study, name)
+    return drawn
 
 
-def _forests(study: Findings) -> list[Captioned]:
-    """One for each outcome, term, visit and direction of benefit, so that no axis mixes units or sides."""
+def _forests(study: Findings) -> list[CaptionedFigure]:
+    """Draw a forest plot for each outcome, term, visit and direction of benefit, so that no axis mixes units
+    or sides."""
     groups: dict[tuple, dict[str, Result]] = {}
     for step in study.plan.steps:
         if isinstance(step, TippingStep):
@@ -50,38 +50,38 @@ def _forests(study: Findings) -> list[Captioned]:
         result = study.results[step.name]
         first = result.contrasts().iloc[0]
         trial = study.plan.trials[step.name]
-        direction = Direction.of(step.analysis, trial, result.term(first["term"]))
+        direction = Direction.of(trial, result.term(first["term"]))
         visit = None if isinstance(trial, FollowUp) else first.get("visit")
         groups.setdefault((trial, first["term"], visit, direction), {})[step.name] = result
-    found = []
+    forests = []
     for (_, term, visit, direction), results in groups.items():
         name = next(iter(results))
         labels = study.plan.labels_of(name)
         when = "" if visit is None else f", {labels.visit(visit)}"
         which = "each analysis" if len(results) > 1 else quoted(name)
         caption = f"{sentence_case(labels.outcome)}{when}: {lowered(results[name].term(term).words)} in {which}"
-        compared = Comparison.of(side_by_side(results), direction)
+        compared = extended(side_by_side(results), Comparison, direction=direction)
         rounded = rounding_of(study, name, compared.term(term), compared.table["se"].to_numpy(float))
         decimals = rounded.decimals + round(np.log10(rounded.factor))  # the axis shows a risk, and not its percentage
         figure = plots.forest(compared, labels=labels, decimals=decimals)
-        found.append(Captioned("forest", name, caption, figure))
-    return found
+        forests.append(CaptionedFigure("forest", name, caption, figure))
+    return forests
 
 
-def _curves(study: Findings) -> list[Captioned]:
-    """The observed times of each trial that has them."""
-    found = {}
+def _curves(study: Findings) -> list[CaptionedFigure]:
+    """Return the observed times of each trial that has them."""
+    curves = {}
     for name, trial in study.plan.trials.items():
-        if isinstance(trial, TimeToEvent) and trial not in found:
+        if isinstance(trial, TimeToEvent) and trial not in curves:
             labels = study.plan.labels_of(name)
             figure = plots.kaplan_meier(kaplan_meier(trial), labels=labels)
             caption = f"{sentence_case(labels.outcome)}: Kaplan-Meier curves of the observed times"
-            found[trial] = Captioned("survival", name, caption, figure)
-    return list(found.values())
+            curves[trial] = CaptionedFigure("survival", name, caption, figure)
+    return list(curves.values())
 
 
-def _profiles(study: Findings) -> list[Captioned]:
-    found = []
+def _profiles(study: Findings) -> list[CaptionedFigure]:
+    profiles = []
     shown: dict[object, set[tuple]] = {}
     for step in study.plan.steps:
         trial = study.plan.trials[step.name]
@@ -99,20 +99,20 @@ def _profiles(study: Findings) -> list[Captioned]:
         what = f"observed and imputed means by pattern of follow-up, in {quoted(step.name)}"
         caption = f"{sentence_case(labels.outcome)}: {what}"
         figure = plots.profiles(imputed, step.imputing.delta, labels=labels)
-        found.append(Captioned("profiles", step.name, caption, figure))
-    return found
+        profiles.append(CaptionedFigure("profiles", step.name, caption, figure))
+    return profiles
 
 
-def tipping_figures(study: Findings, name: str) -> list[Captioned]:
-    """Raises FitError if the analysis fails in part of the ranges."""
-    found = study.tipping[name]
-    surface = found.shown
+def tipping_figures(study: Findings, name: str) -> list[CaptionedFigure]:
+    """Draw a tipping analysis. It raises FitError if the analysis fails in part of the ranges."""
+    tipping = study.tipping[name]
+    surface = tipping.shown
     labels = study.plan.labels_of(name)
     points = REIMPUTED_POINTS if isinstance(surface, ReimputedSurface) else FINE_POINTS
-    axes = [np.linspace(low, high, points) for low, high in found.ranges]
+    axes = [np.linspace(low, high, points) for low, high in tipping.ranges]
     line = plots.tipping(surface, axes[-1], np.eye(len(axes))[-1], labels=labels)
-    pictures = [Captioned("tipping", name, f"{name}: the estimate as one delta varies", line)]
+    pictures = [CaptionedFigure("tipping", name, f"{name}: the estimate as one delta varies", line)]
     if len(axes) == 2:
         heatmap = plots.heatmap(surface, axes[0], axes[1], labels=labels)
-        pictures.append(Captioned("tipping", name, f"{name}: the p-value over both deltas", heatmap))
+        pictures.append(CaptionedFigure("tipping", name, f"{name}: the p-value over both deltas", heatmap))
     return pictures

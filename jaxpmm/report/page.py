@@ -6,12 +6,11 @@ import io
 import jinja2
 
 from . import paper
-from .blocks import Document, Picture
-from .text import printable
+from .blocks import Document, Picture, printable
 
 
 def _source(picture: Picture) -> str:
-    """As an image, so that nothing in a label can reach the page."""
+    """Embed a figure as an image, so that nothing in a label can reach the page."""
     buffer = io.BytesIO()
     picture.figure.savefig(buffer, format="svg", metadata={"Date": None})
     return "data:image/svg+xml;base64," + base64.b64encode(buffer.getvalue()).decode()

@@ -38,7 +38,7 @@ class Page(NamedTuple):
 
     @classmethod
     def of(cls, document: Document) -> "Page":
-        """Upright, unless a table's numbers would then wrap."""
+        """Choose the page: upright, unless a table's numbers would then wrap."""
         upright = cls(*A4)
         fits = all(sum(_least_widths(table)) <= upright.text_width for table in document.tables)
         return upright if fits else cls(*reversed(A4))
@@ -54,14 +54,14 @@ def _width(texts: list[str], most: int) -> float:
 
 
 def _column_texts(table: Table) -> list[list[str]]:
-    """The lines of each column's cells, without the rows that span."""
+    """Return the lines of each column's cells, without the rows that span."""
     full = [row for row in table.rows if len(row.cells) == len(table.head) - 1]
     stubs = [row.stub for row in table.rows if row.cells]
     return [stubs, *([line for row in full for line in row.cells[column]] for column in range(len(table.head) - 1))]
 
 
 def _least_widths(table: Table) -> list[float]:
-    """With words wrapped, and no number."""
+    """Return the columns' least widths, at which words wrap and numbers do not."""
     widths = []
     for column, (head, lines) in enumerate(zip(table.head, _column_texts(table))):
         is_text = column == 0 or any(len(line.split()) > 1 and any(map(str.isalpha, line)) for line in lines)
@@ -72,7 +72,10 @@ def _least_widths(table: Table) -> list[float]:
 
 
 def column_widths(table: Table, page: Page) -> list[float]:
-    """They fill the page's width. Room to spare goes first to the columns that wrap, and then equally to all."""
+    """Choose the columns' widths, which fill the page.
+
+    Room to spare goes first to the columns that wrap, and then equally to all.
+    """
     least = np.array(_least_widths(table))
     spare = page.text_width - least.sum()
     if spare < 0:
@@ -86,7 +89,7 @@ def column_widths(table: Table, page: Page) -> list[float]:
 
 
 def _lines(row: Row, widths: list[float]) -> int:
-    """About how many lines the row takes."""
+    """Estimate how many lines the row takes."""
     if len(row.cells) < len(widths) - 1:
         return 1
     cells = zip([[row.stub], *row.cells], widths)
@@ -94,7 +97,10 @@ def _lines(row: Row, widths: list[float]) -> int:
 
 
 def parts(table: Table, page: Page) -> list[Table]:
-    """A table in parts that each fit a page, so that a word processor need never break one. The last has the notes."""
+    """Split a table into parts that each fit a page, so that a word processor need never break one.
+
+    The last has the notes.
+    """
     widths = column_widths(table, page)
     room = (page.height - 2 * MARGIN - AROUND_A_TABLE) / LINE
     pieces: list[list[Row]] = [[]]  # that stay whole: a heading and its rows, unless they are too many
@@ -125,7 +131,10 @@ def is_long(table: Table) -> bool:
 
 
 def keeps_with_next(table: Table) -> list[bool]:
-    """For each row. A short table stays whole, and a long one breaks only before a heading, if its groups are short."""
+    """Say whether each row stays on a page with the next.
+
+    A short table stays whole, and a long one breaks only before a heading, if its groups are short.
+    """
     if not is_long(table):
         return [True] * len(table.rows)
     keeps = []
@@ -140,7 +149,7 @@ def keeps_with_next(table: Table) -> list[bool]:
 
 
 def spans(row: Row, columns: int) -> list[int]:
-    """How many columns the stub and each cell take."""
+    """Return how many columns the stub and each cell take."""
     if not row.cells:
         return [columns]
     return [1, columns - 1] if len(row.cells) == 1 else [1] * columns

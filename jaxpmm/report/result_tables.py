@@ -8,13 +8,13 @@ import pandas as pd
 
 from ..core.aliases import Label
 from ..data.trial import Trial
-from ..data.wording import Labels, column_words, level_words
+from ..data.wording import column_words, level_words
 from ..plan.findings import Findings
-from ..plan.inheritance import analysis_of
 from ..results.families import labels_of
 from ..results.hypothesis import Hypothesis
 from ..results.result import Result
 from ..results.terms import Term
+from ..text.labels import DisplayLabels
 from ..text.phrases import sentence_case
 from .blocks import Row, Statistic, Table
 from .footnotes import abbreviations, footnotes_of
@@ -46,30 +46,30 @@ def has(record: Record, column: Label) -> bool:
     return not pd.isna(record.get(column))
 
 
-def arm_heads(trial: Trial, labels: Labels) -> list[list[str]]:
+def arm_heads(trial: Trial, labels: DisplayLabels) -> list[list[str]]:
     return [[text, f"(N = {(trial.arm == trial.arms.index(arm)).sum()})"] for arm, text in labels.arms.items()]
 
 
-def population_line(labels: Labels) -> str:
+def population_line(labels: DisplayLabels) -> str:
     return f"Population: {labels.population}"
 
 
 @dataclass(frozen=True, kw_only=True)
-class Shown:
+class ResultView:
     """One analysis, with what it takes to put its rows into words."""
 
     name: str
     result: Result
     trial: Trial
-    labels: Labels
+    labels: DisplayLabels
     hypothesis: Hypothesis
     by: Label  # the column of its subgroups, if it has any
     roundings: Mapping[str, Rounding]  # by term
 
     @classmethod
-    def each(cls, study: Findings, decimals: Decimals) -> dict[str, "Shown"]:
-        analyses = {step.name: analysis_of(step) for step in study.plan.steps}
-        found = {}
+    def each(cls, study: Findings, decimals: Decimals) -> dict[str, "ResultView"]:
+        analyses = {step.name: step.analysis for step in study.plan.steps}
+        views = {}
         for name, result in study.results.items():
             labels = study.plan.labels_of(name)
             trial = study.plan.trials[name]
@@ -78,7 +78,7 @@ class Shown:
                 term: decimals.of(labels, as_shown(result.term(term), trial), errors[term])
                 for term in dict.fromkeys([*result.contrast_terms, *errors])
             }
-            found[name] = cls(
+            views[name] = cls(
                 name=name,
                 result=result,
                 trial=trial,
@@ -87,7 +87,7 @@ class Shown:
                 by=getattr(analyses[name], "by", None),
                 roundings=roundings,
             )
-        return found
+        return views
 
     @property
     def other_labels(self) -> list[str]:
@@ -131,7 +131,7 @@ class Shown:
         return f"{rounded(record['estimate'])} {rounded.interval(record['lower'], record['upper'])}"
 
     def lines(self, record: Record) -> dict[str, str]:
-        """What a table says of one row of the result, by the words in its stub."""
+        """Return what a table says of one row of the result, by the words in its stub."""
         term = self.term(record)
         rounded = self.roundings[record["term"]]
         if term.per_arm and not term.ratio:
@@ -150,7 +150,7 @@ class Shown:
         return lines
 
     def statistics(self, record: Record, *, context: str, analysis: str) -> Iterator[Statistic]:
-        """Every number in a row, but for the test of an arm's own value against zero."""
+        """Return every number in a row, but for the test of an arm's own value against zero."""
         roles = self.trial.roles
         naming = {"endpoint", "term", "arm", "visit", *self.other_labels}
         for column, value in record.items():
@@ -174,15 +174,15 @@ class Shown:
 
 
 def _grouped(records: Sequence[Record], columns: Sequence[str]) -> list[list[Record]]:
-    """In the order of their first rows."""
+    """Group the rows, in the order in which the groups first appear."""
     groups: dict[tuple[str, ...], list[Record]] = {}
     for record in records:
         groups.setdefault(tuple(str(record.get(column)) for column in columns), []).append(record)
     return list(groups.values())
 
 
-def _term_rows(shown: Shown, records: list[Record], indented: bool) -> Iterator[Row]:
-    """One term at one visit. What belongs to no arm's column, or to one that is taken, gets rows of its own."""
+def _term_rows(shown: ResultView, records: list[Record], indented: bool) -> Iterator[Row]:
+    """Return one term at one visit. What belongs to no arm's column, or to one that is taken, gets rows of its own."""
     by_arm: dict[Label, dict[str, str]] = {}
     others = []
     for record in records:
@@ -198,7 +198,7 @@ def _term_rows(shown: Shown, records: list[Record], indented: bool) -> Iterator[
             yield Row(stub, [[f"{shown.comparison(record)}: {text}"]], indented=True)
 
 
-def result_table(shown: Shown, study: Findings) -> Table:
+def result_table(shown: ResultView, study: Findings) -> Table:
     records = shown.result.table.to_dict("records")
     rows: list[Row] = []
     for at_visit in _grouped(records, ["visit"]):
@@ -243,11 +243,12 @@ def sizes(trial: Trial, *, context: str, analysis: str | None = None) -> Iterato
         )
 
 
-Listed: TypeAlias = list[tuple[Shown, Record]]
+Listed: TypeAlias = list[tuple[ResultView, Record]]
 
 
-def _main_contrasts(analyses: Mapping[str, Shown]) -> Listed:
-    """Those that share a heading are together, and an analysis's arms are in the order of the columns."""
+def _main_contrasts(analyses: Mapping[str, ResultView]) -> Listed:
+    """Order the rows. Those that share a heading are together, and an analysis's arms are in the order of the
+    columns."""
     groups: dict[str, Listed] = {}
     for shown in analyses.values():
         order = {arm: position for position, arm in enumerate(shown.labels.arms)}
@@ -257,12 +258,12 @@ def _main_contrasts(analyses: Mapping[str, Shown]) -> Listed:
     return [entry for group in groups.values() for entry in group]
 
 
-def _heading(shown: Shown, record: Record) -> str:
+def _heading(shown: ResultView, record: Record) -> str:
     return f"{', '.join([sentence_case(shown.labels.outcome), *shown.visit(record)])}: {shown.measure(record)}"
 
 
 def _listing(entries: Listed, cells: Sequence[Sequence[str]]) -> list[Row]:
-    """A row for each entry, under headings that give the outcome, visit and measure."""
+    """Return a row for each entry, under headings that give the outcome, visit and measure."""
     rows = []
     first = entries[0][0]
     last_heading = last_name = None
@@ -306,13 +307,16 @@ def _tests(title: str, entries: Listed, notes: Sequence[str], statistics: Sequen
     )
 
 
-def summary_table(analyses: Mapping[str, Shown]) -> Table:
-    """Its numbers are those of the analyses' own tables, so it adds no statistics."""
+def summary_table(analyses: Mapping[str, ResultView]) -> Table:
+    """Tabulate the main result of every analysis.
+
+    Its numbers are those of the analyses' own tables, so it adds no statistics.
+    """
     note = f"The primary analysis is {next(iter(analyses))}. Each analysis's own table gives its estimand and method."
     return _tests("Summary of the analyses", _main_contrasts(analyses), [note])
 
 
-def family_table(name: str, analyses: Mapping[str, Shown], study: Findings) -> Table:
+def family_table(name: str, analyses: Mapping[str, ResultView], study: Findings) -> Table:
     entries: Listed = [(analyses[row["endpoint"]], row) for row in study.multiplicity[name].table.to_dict("records")]
     return _tests(
         f"Tests adjusted for multiplicity: {name}",
@@ -322,7 +326,7 @@ def family_table(name: str, analyses: Mapping[str, Shown], study: Findings) -> T
     )
 
 
-def precision_table(analyses: Mapping[str, Shown]) -> Table | None:
+def precision_table(analyses: Mapping[str, ResultView]) -> Table | None:
     entries = [
         (shown, row) for shown, row in _main_contrasts(analyses) if has(row, "fmi") or row.get("mc_estimate", 0) > 0
     ]

@@ -12,10 +12,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ..data.trial import Trial
-from ..data.wording import Labels
+from ..plan.findings import Findings
 from ..results.hypothesis import Hypothesis
 from ..results.terms import OUTCOME, Term
 from ..text.display import MOST_DECIMALS, p_value
+from ..text.labels import DisplayLabels
 
 SE_DIGITS = 2
 PERCENT_DECIMALS = 1
@@ -28,7 +29,10 @@ EXACT = decimal.Context(prec=400, rounding=decimal.ROUND_HALF_UP)  # which holds
 
 
 def fixed(value: float, decimals: int) -> str:
-    """Halves round away from zero, as in SAS, so that 1 of 16 is 6.3%. Zero has no sign."""
+    """Write a number to fixed decimals.
+
+    Halves round away from zero, as in SAS, so that 1 of 16 is 6.3%. Zero has no sign.
+    """
     if math.isnan(value):
         return NOT_ESTIMABLE
     if math.isinf(value):
@@ -50,7 +54,7 @@ def interval_words(hypothesis: Hypothesis) -> str:
 
 
 def as_shown(term: Term, trial: Trial) -> Term:
-    """A table's title names the outcome, so a row that is of its logarithm must say so."""
+    """Return a table's title names the outcome, so a row that is of its logarithm must say so."""
     if trial.log and term.scale == OUTCOME:
         return dataclasses.replace(term, words=f"{term.words}, log scale", scale="log outcome")
     return term
@@ -77,7 +81,7 @@ class Decimals:
     def __init__(self) -> None:
         self.settled: dict[tuple[str, str, bool], int] = {}
 
-    def of(self, labels: Labels, term: Term, errors: np.ndarray) -> Rounding:
+    def of(self, labels: DisplayLabels, term: Term, errors: np.ndarray) -> Rounding:
         if term.scale == PROBABILITY:
             return Rounding(decimals=PERCENT_DECIMALS, factor=100)
         if term.scale == TEST:
@@ -95,3 +99,17 @@ def _for_errors(errors: np.ndarray) -> int:
     if not usable.size:
         return LEAST_WITHOUT_UNITS
     return int(np.clip(SE_DIGITS - 1 - np.floor(np.log10(np.median(usable))), 0, MOST_DECIMALS))
+
+
+def rounding_of(study: Findings, name: str, term: Term, errors: np.ndarray) -> Rounding:
+    """Choose the rounding of a term of the section `name`.
+
+    Its own standard `errors` count only if no table has settled the matter.
+    """
+    decimals = Decimals()
+    for analysis, result in study.results.items():
+        table = result.table
+        for shown in dict.fromkeys([*result.contrast_terms, *table["term"]]):  # in the order that the tables take them
+            own = table["se"][table["term"] == shown].to_numpy(float)
+            decimals.of(study.plan.labels_of(analysis), result.term(shown), own)
+    return decimals.of(study.plan.labels_of(name), term, errors)

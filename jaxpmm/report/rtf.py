@@ -1,25 +1,17 @@
-"""A report as RTF. rtflite encodes the paragraphs and rows.
-
-rtflite's own documents hold one table each and no prose, so its rows are used directly. It passes backslashes and
-braces on as RTF, so it gets only text that `escaped` has made safe.
-"""
+"""A report as RTF. Text reaches it only through `escaped`, since a backslash or a brace would be read as RTF."""
 
 import itertools
 import struct
 from collections.abc import Iterator, Sequence
 
-from rtflite.row import Border, Cell, TextContent
-from rtflite.row import Row as RtfRow
-
 from . import paper
-from .blocks import Block, Document, Heading, Paragraph, Picture, Table, Verbatim
+from .blocks import Block, Document, Heading, Paragraph, Picture, Table, Verbatim, printable
 from .paper import Image, Page
-from .text import printable
 
 TWIPS = 1440  # in an inch
 POINT = 20  # twips
-FIXED_FONT = 2  # rtflite counts the fonts of the table from 1
-RULE = Border(width=10)
+FIXED_FONT = 1  # its number in the table of fonts
+RULE = "\\brdrs\\brdrw10"  # a single line, half a point wide
 
 
 def _twips(inches: float) -> int:
@@ -27,7 +19,7 @@ def _twips(inches: float) -> int:
 
 
 def escaped(text: str) -> str:
-    """ASCII that means the text and nothing else. RTF spells other characters as signed units of UTF-16."""
+    """Return ASCII that means the text and nothing else. RTF spells other characters as signed units of UTF-16."""
     parts = []
     for character in printable(text):
         if character in "\\{}":
@@ -39,21 +31,19 @@ def escaped(text: str) -> str:
     return "".join(parts)
 
 
+def _run(rtf: str, size: int, bold: bool, font: int = 0) -> str:
+    """Set some text in a font. RTF counts sizes in half points."""
+    weight = "\\b" if bold else ""
+    return f"\\fs{2 * size}{{\\f{font}{weight} {rtf}}}"
+
+
 def _paragraph(
-    rtf: str, size: int, *, bold: bool = False, before: int = 0, after: int = 6, controls: str = "", font: int = 1
+    rtf: str, size: int, *, bold: bool = False, before: int = 0, after: int = 6, controls: str = "", font: int = 0
 ) -> str:
-    """`before` and `after` are in points."""
-    content = TextContent(
-        text=rtf,
-        font=font,
-        size=size,
-        format="b" if bold else None,
-        space_before=before * POINT,
-        space_after=after * POINT,
-        convert=False,
-        hyphenation=False,
+    """Write a paragraph, with `before` and `after` in points."""
+    return (
+        f"{{\\pard{controls}\\hyphpar0\\sb{before * POINT}\\sa{after * POINT}\\ql{_run(rtf, size, bold, font)}\\par}}"
     )
-    return content._as_rtf("paragraph").replace("\\pard", f"\\pard{controls}", 1)
 
 
 def _row(
@@ -66,35 +56,17 @@ def _row(
     rule_above: bool = False,
     rule_below: bool = False,
 ) -> str:
-    made = []
-    for column, (lines, edge) in enumerate(zip(cells, edges)):
-        content = TextContent(
-            text="\\line ".join(map(escaped, lines)),
-            size=paper.TABLE_SIZE,
-            format="b" if bold or is_head else None,
-            justification="c" if column else "l",
-            indent_left=_twips(paper.INDENT) if indented and not column else 0,
-            space_before=3 * POINT if bold else POINT,
-            space_after=POINT,
-            convert=False,
-            hyphenation=False,
-        )
-        made.append(
-            Cell(
-                text=content,
-                width=edge,
-                vertical_justification="bottom" if is_head else "top",
-                border_top=RULE if rule_above else None,
-                border_bottom=RULE if rule_below else None,
-                border_left=None,
-                border_right=None,
-            )
-        )
-    start, *parts = RtfRow(row_cells=made, justification="l", height=2 * paper.PADDING)._as_rtf()
-    start += "\\trkeep\\trhdr" if is_head else "\\trkeep"
-    in_table = "\\pard\\intbl\\keepn"
-    parts = [in_table + part.removeprefix("\\pard") if part.startswith("\\pard") else part for part in parts]
-    return "\n".join([start, *parts])
+    repeats = "\\trhdr" if is_head else ""
+    parts = [f"\\trowd\\trgaph{_twips(paper.PADDING)}\\trleft0\\trql\\trkeep{repeats}"]
+    rules = (f"\\clbrdrt{RULE}" if rule_above else "") + (f"\\clbrdrb{RULE}" if rule_below else "")
+    vertical = "\\clvertalb" if is_head else "\\clvertalt"
+    parts += [f"{rules}{vertical}\\cellx{_twips(edge)}" for edge in edges]
+    for column, lines in enumerate(cells):
+        indent = _twips(paper.INDENT) if indented and not column else 0
+        spacing = f"\\sb{3 * POINT if bold else POINT}\\sa{POINT}\\li{indent}\\q{'c' if column else 'l'}"
+        text = _run("\\line ".join(map(escaped, lines)), paper.TABLE_SIZE, bold or is_head)
+        parts.append(f"\\pard\\intbl\\keepn\\hyphpar0{spacing}{text}\\cell")
+    return "\n".join([*parts, "\\intbl\\row\\pard"])
 
 
 def _table(table: Table, widths: Sequence[float]) -> Iterator[str]:

@@ -11,7 +11,6 @@ from matplotlib.ticker import MaxNLocator
 from ..core.aliases import Label
 from ..data.labels import position
 from ..data.trial import Trial
-from ..data.wording import Labels
 from ..errors import PmmError, quiet
 from ..models.visits import timepoints
 from ..plan.findings import Findings
@@ -20,6 +19,7 @@ from ..plan.tipping import Tipping
 from ..results.ratios import ratio_term
 from ..results.terms import Term
 from ..sensitivity.reimputed import ReimputedSurface
+from ..text.labels import DisplayLabels
 from ..text.phrases import sentence_case
 from .blocks import Row, Sliders, Statistic, Table
 from .explorer import explorer
@@ -60,34 +60,34 @@ def _ticks(span: Range, steps: int, log_shift: float | None) -> list[Tick]:
 
 
 @dataclass(frozen=True, kw_only=True)
-class ShownTipping:
+class TippingView:
     """One tipping analysis, on the scales that its table and sliders show."""
 
     step: TippingStep
-    found: Tipping
+    tipping: Tipping
     trial: Trial
-    labels: Labels
+    labels: DisplayLabels
     term_name: str
     term: Term  # exponentiated, if the estimate is a logarithm
     rounded: Rounding
 
     @classmethod
-    def of(cls, step: TippingStep, study: Findings, decimals: Decimals) -> "ShownTipping":
-        found = study.tipping[step.name]
+    def of(cls, step: TippingStep, study: Findings, decimals: Decimals) -> "TippingView":
+        tipping = study.tipping[step.name]
         labels = study.plan.labels_of(step.name)
         terms = step.target.analysis.reported
-        term = found.surface.about.term
+        term = tipping.surface.about.term
         name = step.target.term or next((key for key, own in terms.items() if own == term), term.words)
-        start = found.surface(np.zeros(len(step.axes)))
+        start = tipping.surface(np.zeros(len(step.axes)))
         error = float(start.se)
-        if (ratio := found.surface.about.scales.ratio) is not None:
+        if (ratio := tipping.surface.about.scales.ratio) is not None:
             term = ratio_term(name, term)
             name = ratio
             error *= np.exp(float(start.estimate))
         term = as_shown(term, study.plan.trials[step.name])
         return cls(
             step=step,
-            found=found,
+            tipping=tipping,
             trial=study.plan.trials[step.name],
             labels=labels,
             term_name=name,
@@ -98,14 +98,14 @@ class ShownTipping:
     @property
     def log_shifts(self) -> list[float | None]:
         """For each axis whose delta multiplies a rate or a hazard, the log of the multiplier at one unit."""
-        return list(self.found.surface.about.scales.shifts) or [None] * len(self.step.axes)
+        return list(self.tipping.surface.about.scales.shifts) or [None] * len(self.step.axes)
 
     @property
     def axis_words(self) -> list[str]:
-        multiplied = self.found.surface.about.scales.multiplied
+        multiplied = self.tipping.surface.about.scales.multiplied
         kind = "Delta" if multiplied is None else f"{sentence_case(multiplied)} multiplier"
         words = []
-        for name, delta in zip(self.found.surface.names, self.step.axes):
+        for name, delta in zip(self.tipping.surface.names, self.step.axes):
             which = name.removeprefix("delta").strip() if delta.name is None else name
             arms = {str(arm).casefold(): text for arm, text in self.labels.arms.items()}
             words.append(", ".join(filter(None, [kind, arms.get(which.casefold(), which)])))
@@ -132,10 +132,10 @@ class ShownTipping:
         return words if self.visit is None else f"{words}, {self.labels.visit(self.visit)}"
 
     def at(self, ticks: tuple[Tick, ...]) -> dict[str, float] | None:
-        """The analysis's own result, never a smooth surface's. None where it fails."""
+        """Return the analysis's own result, never a smooth surface's. None where it fails."""
         try:
             with quiet():
-                point = self.found.surface(np.array([tick.amount for tick in ticks], float))
+                point = self.tipping.surface(np.array([tick.amount for tick in ticks], float))
         except PmmError:
             return None
         values = {column: float(getattr(point, column)) for column in COLUMNS}
@@ -159,30 +159,33 @@ class ShownTipping:
         )
 
 
-def _tipping_points(shown: ShownTipping) -> Iterator[Statistic]:
-    for k, point in enumerate(shown.found.points):
+def _tipping_points(shown: TippingView) -> Iterator[Statistic]:
+    for k, point in enumerate(shown.tipping.points):
         if np.isnan(point.delta[k]):
             continue
-        found = [("delta", "Tipping point", point.delta[k]), ("mc_delta", "Its Monte Carlo error", point.mc_error[k])]
+        statistics = [
+            ("delta", "Tipping point", point.delta[k]),
+            ("mc_delta", "Its Monte Carlo error", point.mc_error[k]),
+        ]
         if shift := shown.log_shifts[k]:
-            found.append(("multiplier", "Tipping point, as a multiplier", np.exp(shift * point.delta[k])))
-        for name, label, value in found:
+            statistics.append(("multiplier", "Tipping point, as a multiplier", np.exp(shift * point.delta[k])))
+        for name, label, value in statistics:
             yield shown.statistic("tipping point", name, label, value)._replace(others=(("axis", point.names[k]),))
 
 
-def grid_table(shown: ShownTipping, study: Findings) -> Table:
-    """The last axis runs down the rows, and any other across the columns."""
-    surface = shown.found.surface
+def grid_table(shown: TippingView, study: Findings) -> Table:
+    """Tabulate a tipping grid. The last axis runs down the rows, and any other across the columns."""
+    surface = shown.tipping.surface
     hypothesis = surface.about.hypothesis
     alpha = 1 - hypothesis.level
     steps = STEPS_REIMPUTED if isinstance(surface, ReimputedSurface) else STEPS
-    axes = [_ticks(span, steps, shift) for span, shift in zip(shown.found.ranges, shown.log_shifts)]
+    axes = [_ticks(span, steps, shift) for span, shift in zip(shown.tipping.ranges, shown.log_shifts)]
     words = shown.axis_words
     statistics = list(_tipping_points(shown))
     estimate = "statistic" if shown.term.scale == TEST else "estimate"
 
     def texts(*ticks: Tick) -> tuple[str, str, str]:
-        """The estimate, its interval and the p-value."""
+        """Return the estimate, its interval and the p-value."""
         values = shown.at(ticks)
         if values is None:
             return NOT_ESTIMABLE, "", ""
@@ -218,8 +221,8 @@ def grid_table(shown: ShownTipping, study: Findings) -> Table:
     )
 
 
-def sliders(shown: ShownTipping) -> Sliders | None:
-    surface = explorer(shown.found.shown)
+def sliders(shown: TippingView) -> Sliders | None:
+    surface = explorer(shown.tipping.shown)
     if not isinstance(surface, dict):
         return None
     display = {"decimals": shown.rounded.decimals, "factor": shown.rounded.factor, "ratio": shown.term.ratio}
@@ -228,6 +231,6 @@ def sliders(shown: ShownTipping) -> Sliders | None:
         measure=measure_words(shown.term),
         axes=[
             {"name": name, "low": low, "high": high, "log_shift": shift}
-            for name, (low, high), shift in zip(shown.axis_words, shown.found.ranges, shown.log_shifts)
+            for name, (low, high), shift in zip(shown.axis_words, shown.tipping.ranges, shown.log_shifts)
         ],
     )

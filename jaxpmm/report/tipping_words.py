@@ -4,36 +4,40 @@ import numpy as np
 import pandas as pd
 
 from ..data.followup import FollowUp
+from ..data.wording import arm_name, visit_words
+from ..imputation.delta_notes import DeltaWords
 from ..imputation.deltas import Delta
 from ..models.visits import Combination, timepoints
 from ..plan.findings import Findings
 from ..plan.step import TippingStep
 from ..results.ratios import ratio_term
-from ..results.terms import OUTCOME, Term
-from ..sensitivity.direction import SIDES
+from ..results.terms import OUTCOME, SIDES, Term
 from ..text.display import p_value, plain
 from ..text.phrases import joined, lowered
-from .agreeing import rounding_of
-from .prose.assumptions import change, multiplied, plain_shift, recipients, shift_units
-from .prose.ran import Ran
+from .passages import CompletedStep
+from .rounding import rounding_of
 
 DIGITS = 3  # significant ones, of a delta and of a standard deviation
 
 
 def tipping_paragraphs(study: Findings, name: str) -> list[str]:
-    """The result with no delta, and then a paragraph for each axis. Only the first crossing of each is told."""
-    ran = Ran.of(study, name)
-    assert isinstance(ran.step, TippingStep)
-    teller = Teller(study, ran)
-    return [plain(text) for text in (teller.start(), *map(teller.axis, range(len(ran.step.axes))))]
+    """Return the result with no delta, and then a paragraph for each axis. Only the first crossing of each is told."""
+    completed = CompletedStep.of(study, name)
+    assert isinstance(completed.step, TippingStep)
+    prose = TippingProse(study, completed)
+    return [plain(text) for text in (prose.start(), *map(prose.axis, range(len(completed.step.axes))))]
 
 
-def observed_sd(ran: Ran) -> float | None:
-    """The SD about their arms' means of the outcomes analysed at the one visit, if they are numbers."""
-    trial = ran.trial
-    if isinstance(trial, FollowUp) or trial.levels is not None or isinstance(ran.analysis.visit, Combination):
+def observed_sd(completed: CompletedStep) -> float | None:
+    """Return the SD about their arms' means of the outcomes analysed at the one visit, if they are numbers."""
+    trial = completed.trial
+    if (
+        isinstance(trial, FollowUp)
+        or trial.levels is not None
+        or isinstance(completed.step.analysis.visit, Combination)
+    ):
         return None
-    (visit,) = timepoints(trial, ran.analysis.visit)[0].visits
+    (visit,) = timepoints(trial, completed.step.analysis.visit)[0].visits
     seen = trial.observed[:, visit]
     y = pd.Series(trial.y[seen, visit])
     residuals = y - y.groupby(trial.arm[seen]).transform("mean")
@@ -46,30 +50,36 @@ def _figure(value: float) -> str:
     return f"{value:.{max(decimals, 0)}f}"
 
 
-class Teller:
-    def __init__(self, study: Findings, ran: Ran) -> None:
-        assert isinstance(ran.step, TippingStep)
-        found = study.tipping[ran.step.name]
-        self.ran = ran
-        self.found = found
-        self.axes = ran.step.axes
-        self.about = found.surface.about
-        self.origin = found.surface(np.zeros(len(self.axes)))
+class TippingProse:
+    def __init__(self, study: Findings, completed: CompletedStep) -> None:
+        assert isinstance(completed.step, TippingStep)
+        tipping = study.tipping[completed.step.name]
+        self.completed = completed
+        assert completed.imputed is not None
+        self.outcome = completed.imputed.outcome
+        self.tipping = tipping
+        self.axes = completed.step.axes
+        self.about = tipping.surface.about
+        self.origin = tipping.surface(np.zeros(len(self.axes)))
         self.term: Term = self.about.term
-        self.benefit = self.about.benefit
+        self.benefit = self.term.benefit
         ratio = self.about.scales.ratio
         shown = self.term if ratio is None else ratio_term(f"log {ratio}", self.term)
         error = float(self.origin.se) * (1 if ratio is None else np.exp(float(self.origin.estimate)))
-        self.rounded = rounding_of(study, ran.step.name, shown, np.array([error]))
+        self.rounded = rounding_of(study, completed.step.name, shown, np.array([error]))
+
+    def _words(self, delta: Delta) -> DeltaWords:
+        return DeltaWords(self.completed.trial, self.outcome, delta)
 
     def _arms(self) -> tuple[str, str] | None:
         if self.about.arms is None:
             return None
-        arm = next(arm for arm in self.ran.trial.arms if str(arm) == self.about.arms[0])
-        return self.ran.labels.arm(arm), self.ran.reference
+        trial = self.completed.trial
+        arm = [str(label) for label in trial.arms].index(self.about.arms[0])
+        return arm_name(trial, arm), arm_name(trial, 0)
 
     def _side(self, estimate: float) -> str:
-        """What a significant result with this estimate shows."""
+        """Return what a significant result with this estimate shows."""
         margin = self.about.hypothesis.margin
         side = 1 if estimate > margin else -1
         arms = self._arms()
@@ -85,11 +95,11 @@ class Teller:
         return f"with {arms[0]} {'higher' if side > 0 else 'lower'} than {arms[1]}"
 
     def _natural(self, value: float) -> float:
-        """As a ratio, if it is the logarithm of one."""
+        """Return a value as a ratio, if it is the logarithm of one."""
         return float(np.exp(value) if self.about.scales.ratio else value)
 
     def start(self) -> str:
-        ran = self.ran
+        completed = self.completed
         origin = self.origin
         hypothesis = self.about.hypothesis
         estimate, lower, upper = (
@@ -102,15 +112,17 @@ class Teller:
         what = self.about.scales.ratio or lowered(self.term.words)
         if self.rounded.factor != 1:
             what += " (%)"
-        if self.term.scale == OUTCOME and ran.trial.log:
+        if self.term.scale == OUTCOME and completed.trial.log:
             what += " on the log scale"
         target = f"estimate ({self.about.target})" if arms is None else f"{what} for {arms[0]} against {arms[1]}"
-        if arms is not None and not isinstance(ran.trial, FollowUp):
-            visit = ran.analysis.visit
-            target += f" for the {visit}" if isinstance(visit, Combination) else f" at {ran.visits(visit)}"
+        if arms is not None and not isinstance(completed.trial, FollowUp):
+            visit = completed.step.analysis.visit
+            target += (
+                f" for the {visit}" if isinstance(visit, Combination) else f" at {visit_words(completed.trial, visit)}"
+            )
             target += self.about.among and f"{self.about.among},"
         verdict = "This is not statistically significant, so there is no conclusion to overturn."
-        if self.found.points[0].status != "not significant":
+        if self.tipping.points[0].status != "not significant":
             verdict = f"This is statistically significant, {self._side(float(origin.estimate))}."
         return (
             f"Before any departure, the {target} was {estimate} ({100 * hypothesis.level:g}% {interval}; "
@@ -118,50 +130,48 @@ class Teller:
         )
 
     def axis(self, k: int) -> str:
-        ran = self.ran
-        point = self.found.points[k]
+        point = self.tipping.points[k]
         delta = self.axes[k]
-        direction = self.found.directions[k]
-        subject = f"the {multiplied(ran)} after leaving" if multiplied(ran) else "the imputed values"
-        subject += f" {recipients(ran, delta)}"
+        direction = self.tipping.directions[k]
+        subject = f"the {self.outcome.multiplied} after leaving" if self.outcome.multiplied else "the imputed values"
+        subject += f" {self._words(delta).recipients()}"
         alone = " alone" if len(self.axes) > 1 else ""
         if not point.crossings.size or point.status == "never":
             outcome = "removed the significance" if point.status == "never" else "made the result significant"
             return f"No change to {subject}{alone} {outcome}, as far as the search went."
         amount = float(point.crossings[0] * direction[k])
-        when = f"when {subject}{alone} {'was' if multiplied(ran) else 'were'} {self._departure(delta, amount)}"
+        when = f"when {subject}{alone} {'was' if self.outcome.multiplied else 'were'} {self._departure(delta, amount)}"
         if point.tips:
             return joined(f"Significance was lost {when}.", self._size(delta, amount), self._error(delta, k))
-        there = float(self.found.surface(point.crossings[0] * direction).estimate)
+        there = float(self.tipping.surface(point.crossings[0] * direction).estimate)
         return joined(f"The result became significant, {self._side(there)}, {when}.", self._size(delta, amount))
 
     def _departure(self, delta: Delta, amount: float) -> str:
-        ran = self.ran
-        unit = plain_shift(delta)
+        completed = self.completed
+        unit = self._words(delta).plain_shift
         if unit is None:
-            return f"{change(ran, delta)}, with this change scaled by {_figure(amount)}"
+            return f"{self._words(delta).change()}, with this change scaled by {_figure(amount)}"
         shift = unit * amount
-        better = SIDES[ran.trial.better] if delta.level is None else 0
+        better = SIDES[completed.trial.better] if delta.level is None else 0
         verdict = f" ({'better' if shift * better > 0 else 'worse'})" if better else ""
-        if multiplied(ran):
+        if self.outcome.multiplied:
             return f"multiplied by {_figure(np.exp(shift))}{verdict}"
-        words = f"{'raised' if shift > 0 else 'lowered'}{verdict} by {_figure(abs(shift))}{shift_units(ran, delta)}"
-        if ran.trial.log and delta.units != "sd":
+        words = f"{'raised' if shift > 0 else 'lowered'}{verdict} by {_figure(abs(shift))}{self._words(delta).units}"
+        if completed.trial.log and delta.units != "sd":
             words += f", that is, multiplied by {_figure(np.exp(shift))}"
         return words
 
     def _size(self, delta: Delta, amount: float) -> str:
-        """The shift beside the outcome's SD and the estimated effect, where all are in the same units."""
-        ran = self.ran
-        assert ran.imputed is not None
-        unit = plain_shift(delta)
-        sd = observed_sd(ran)
-        if unit is None or sd is None or delta.units == "sd" or ran.imputed.outcome.shift_scale == "log odds":
+        """Return the shift beside the outcome's SD and the estimated effect, where all are in the same units."""
+        completed = self.completed
+        unit = self._words(delta).plain_shift
+        sd = observed_sd(completed)
+        if unit is None or sd is None or delta.units == "sd" or self.outcome.categories:
             return ""
         size = abs(unit * amount)
         words = (
             f"That is {size / sd:.2f} times the within-arm standard deviation of the outcomes observed at "
-            f"{ran.visits(ran.analysis.visit)} ({_figure(sd)})"
+            f"{visit_words(completed.trial, completed.step.analysis.visit)} ({_figure(sd)})"
         )
         effect = abs(float(self.origin.estimate))
         if self.term.scale == OUTCOME and not self.term.per_arm and effect:
@@ -169,9 +179,9 @@ class Teller:
         return f"{words}."
 
     def _error(self, delta: Delta, k: int) -> str:
-        unit = plain_shift(delta)
-        error = float(self.found.points[k].mc_error[k])
+        unit = self._words(delta).plain_shift
+        error = float(self.tipping.points[k].mc_error[k])
         if unit is None or not np.isfinite(error) or not error:
             return ""
-        scale = " on the log scale" if multiplied(self.ran) else ""
+        scale = " on the log scale" if self.outcome.multiplied else ""
         return f"The Monte Carlo standard error of this tipping point is {float(f'{abs(unit) * error:.2g}'):g}{scale}."

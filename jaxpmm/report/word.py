@@ -13,13 +13,13 @@ from docx.enum.table import WD_CELL_VERTICAL_ALIGNMENT
 from docx.enum.text import WD_ALIGN_PARAGRAPH
 from docx.oxml import OxmlElement
 from docx.oxml.ns import qn
+from docx.oxml.table import CT_Tbl
 from docx.shared import Inches, Pt, RGBColor
 from docx.table import Table as WordTable
 
 from . import paper
-from .blocks import Block, Document, Heading, Paragraph, Picture, Table, Verbatim
+from .blocks import Block, Document, Heading, Paragraph, Picture, Table, Verbatim, printable
 from .paper import Image, Page
-from .text import printable
 
 LONGEST_PROPERTY = 255  # characters
 RULE = {qn("w:val"): "single", qn("w:sz"): "4", qn("w:color"): "000000"}
@@ -35,10 +35,13 @@ def _style(
     after: int = 6,
     keeps: bool = False,
 ) -> None:
-    """Everything has a named style, so that a writer can restyle the file at once. Sizes are in points."""
+    """Define the document's styles.
+
+    Everything has a named style, so that a writer can restyle the file at once. Sizes are in points.
+    """
     style = file.styles[name] if name in file.styles else file.styles.add_style(name, WD_STYLE_TYPE.PARAGRAPH)
-    style.element._remove_rPr()  # the template's theme fonts and borders would win over these
-    style.element._remove_pPr()
+    for properties in style.element.xpath("w:rPr | w:pPr"):  # the template's theme fonts and borders would win
+        style.element.remove(properties)
     style.font.name = paper.FIXED_FONT if name == "Plan Text" else paper.FONT
     style.font.size = Pt(size)
     style.font.bold = bold
@@ -70,9 +73,8 @@ def _blank(title: str, page: Page) -> WordDocument:
     section.page_width = Inches(page.width)
     section.page_height = Inches(page.height)
     section.left_margin = section.right_margin = section.top_margin = section.bottom_margin = Inches(paper.MARGIN)
-    footer = section.footer.paragraphs[0]
-    footer.text = f"{title}, page "
-    footer._p.append(OxmlElement("w:fldSimple", {qn("w:instr"): "PAGE"}))
+    section.footer.paragraphs[0].text = f"{title}, page "
+    section.footer.part.element.xpath("w:p")[0].append(OxmlElement("w:fldSimple", {qn("w:instr"): "PAGE"}))
 
     properties = file.core_properties
     properties.title = title[:LONGEST_PROPERTY]
@@ -84,6 +86,7 @@ def _blank(title: str, page: Page) -> WordDocument:
 
 def _add_row(
     table: WordTable,
+    element: CT_Tbl,
     cells: Sequence[Sequence[str]],
     spans: Sequence[int],
     *,
@@ -92,24 +95,30 @@ def _add_row(
     indented: bool = False,
     rules: Sequence[str] = (),
 ) -> None:
-    """python-docx has no words for a row that repeats or stays whole, or for a cell's borders, so those are XML."""
+    """Add a row to a table.
+
+    python-docx has no words for a row that repeats or stays whole, or for a cell's borders, so those are added to the
+    table's XML `element`.
+    """
     row = table.add_row()
-    properties = row._tr.get_or_add_trPr()
+    row_element = element.tr_lst[-1]
+    properties = row_element.get_or_add_trPr()
     properties.append(OxmlElement("w:cantSplit"))
     if is_head:
         properties.append(OxmlElement("w:tblHeader"))
     columns = row.cells
-    for lines, span, end in zip(cells, spans, itertools.accumulate(spans)):
+    for number, (lines, span, end) in enumerate(zip(cells, spans, itertools.accumulate(spans))):
         first = end - span
         cell = columns[first].merge(columns[end - 1]) if span > 1 else columns[first]
+        cell_element = row_element.tc_lst[number]
         if rules:
             borders = OxmlElement("w:tcBorders")
             borders.extend(OxmlElement(f"w:{side}", RULE) for side in rules)
-            cell._tc.get_or_add_tcPr().append(borders)
+            cell_element.get_or_add_tcPr().append(borders)
         if is_head:
             cell.vertical_alignment = WD_CELL_VERTICAL_ALIGNMENT.BOTTOM
         paragraph = cell.paragraphs[0]
-        paragraph._p.style = style_id  # finding a style by its name, for every cell, is slow
+        cell_element.p_lst[0].style = style_id  # finding a style by its name, for every cell, is slow
         paragraph.add_run("\n".join(map(printable, lines)))
         paragraph.paragraph_format.keep_with_next = True
         if first:
@@ -128,18 +137,22 @@ def _add_table(file: WordDocument, table: Table, widths: Sequence[float]) -> Non
     margins = OxmlElement("w:tblCellMar")
     padding = {qn("w:w"): str(Inches(paper.PADDING).twips), qn("w:type"): "dxa"}
     margins.extend(OxmlElement(f"w:{side}", padding) for side in ("left", "right"))
-    made._tbl.tblPr.insert_element_before(margins, "w:tblLook")
+    element = file.element.body.tbl_lst[-1]
+    element.tblPr.insert_element_before(margins, "w:tblLook")
     for column, width in zip(made.columns, widths):
         column.width = Inches(width)
     heading = file.styles["Table Heading"].style_id
     text = file.styles["Table Text"].style_id
     if table.spanner:
-        _add_row(made, [[""], [table.spanner]], [1, columns - 1], style_id=heading, is_head=True, rules=["top"])
+        _add_row(
+            made, element, [[""], [table.spanner]], [1, columns - 1], style_id=heading, is_head=True, rules=["top"]
+        )
     rules = ["bottom"] if table.spanner else ["top", "bottom"]
-    _add_row(made, table.head, [1] * columns, style_id=heading, is_head=True, rules=rules)
+    _add_row(made, element, table.head, [1] * columns, style_id=heading, is_head=True, rules=rules)
     for number, row in enumerate(table.rows, 1):
         _add_row(
             made,
+            element,
             [[row.stub], *row.cells],
             paper.spans(row, columns),
             style_id=text if row.cells else heading,

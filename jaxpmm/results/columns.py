@@ -16,7 +16,7 @@ OfMoments = Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]
 
 
 def monte_carlo_error(units: np.ndarray, function: OfMoments, se: np.ndarray | float) -> np.ndarray:
-    """The delta-method error of function(centre, within, between), whose arguments are the means of `units`.
+    """Return the delta-method error of function(centre, within, between), whose arguments are the means of `units`.
 
     `units` is the three moments by the independent units of the batch, and by any terms. The function returns a
     stack of statistics, and the result has one error for each.
@@ -48,7 +48,10 @@ def check_finite(estimates: np.ndarray, variances: np.ndarray | None) -> None:
 def pooled_columns(
     rule: Pooling, estimates: np.ndarray, variances: np.ndarray | None, hypothesis: Hypothesis, null: np.ndarray
 ) -> dict[str, np.ndarray]:
-    """`estimates` and `variances` are the batch by the terms, and `null` is what each term is tested against."""
+    """Pool the estimates into a result's columns.
+
+    `estimates` and `variances` are the batch by the terms, and `null` is what each term is tested against.
+    """
     check_finite(estimates, variances)
 
     def test(centre: np.ndarray, within: np.ndarray, between: np.ndarray) -> dict[str, np.ndarray]:
@@ -61,8 +64,8 @@ def pooled_columns(
             return hypothesis.test(centre, np.sqrt(variance), np.reciprocal(inverse_df), null)
 
     def noisy(centre: np.ndarray, within: np.ndarray, between: np.ndarray) -> np.ndarray:
-        found = test(centre, within, between)
-        return np.stack([found[name] for name in NOISY])
+        tested = test(centre, within, between)
+        return np.stack([tested[name] for name in NOISY])
 
     units = rule.units(estimates, variances)
     centre, within, between = units.mean(1)
@@ -85,5 +88,5 @@ def _percentile_columns(samples: np.ndarray, hypothesis: Hypothesis, null: np.nd
 
 
 def table_of(parts: Sequence[Mapping[str, Iterable[object]]]) -> pd.DataFrame:
-    """One table from parts that have the same columns. Labels keep their types."""
+    """Return one table from parts that have the same columns. Labels keep their types."""
     return pd.DataFrame({name: [value for part in parts for value in part[name]] for name in parts[0]})

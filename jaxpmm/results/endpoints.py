@@ -27,7 +27,7 @@ class Chosen:
 
 
 def chosen_tests(tests: Sequence[object] | None, endpoints: Sequence[str], procedure: str) -> list[Chosen]:
-    """Everything about a family that can be checked without its results."""
+    """Check everything about a family that can be checked without its results."""
     if procedure == procedures.DUNNETT:
         raise SpecificationError("Dunnett's procedure is for the doses of one endpoint. Use its result's adjusted().")
     if tests is not None and (isinstance(tests, str) or not isinstance(tests, Sequence) or not tests):

@@ -14,17 +14,17 @@ ADJUSTED = multiplicity.Dunnett._fields
 
 
 def families(labels: Mapping[str, Sequence[Label]], term: Callable[[str], Term]) -> list[list[int]]:
-    """The positions of the comparisons of arms whose labels differ in the arm alone."""
-    found: dict[tuple[str, ...], list[int]] = {}
+    """Return the positions of the comparisons of arms whose labels differ in the arm alone."""
+    members_of: dict[tuple[str, ...], list[int]] = {}
     for row, name in enumerate(labels["term"]):
         if not term(str(name)).per_arm:
             others = tuple(str(values[row]) for column, values in labels.items() if column != "arm")
-            found.setdefault(others, []).append(row)
-    return list(found.values())
+            members_of.setdefault(others, []).append(row)
+    return list(members_of.values())
 
 
 def labels_of(table: pd.DataFrame) -> dict[str, list[Label]]:
-    """The columns that name the rows, which come before the estimate."""
+    """Return the columns that name the rows, which come before the estimate."""
     return table.iloc[:, : table.columns.get_loc("estimate")].to_dict("list")
 
 
@@ -41,7 +41,7 @@ def with_adjusted(
     order: Sequence[Label] | None,
     correlation: np.ndarray | None,
 ) -> pd.DataFrame:
-    """The table with the adjusted columns after `p`. They are blank in the rows that compare no arms."""
+    """Return the table with the adjusted columns after `p`. They are blank in the rows that compare no arms."""
     if "arm" not in table.columns:
         raise SpecificationError("This result compares no arms. To adjust other tests, use multiplicity().")
     table = table.drop(columns=list(ADJUSTED), errors="ignore")

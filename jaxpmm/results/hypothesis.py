@@ -8,6 +8,7 @@ from scipy.special import stdtr, stdtrit
 
 from ..errors import SpecificationError, check_choice, check_number
 from ..kernels.arrays import Array
+from ..text.notes import Note
 
 RELATIONS = {"two-sided": "differs from", "less": "is below", "greater": "is above"}
 ROUNDING = 1e-9  # 40 times (1 - 0.95) / 2 must count as 1
@@ -36,13 +37,13 @@ class Hypothesis:
         return (1 - self.level) / self.sides
 
     def p(self, below: Array, above: Array, xp: ModuleType = np) -> Array:
-        """From the p-values of the alternatives "less" and "greater"."""
+        """Compute p from the p-values of the alternatives "less" and "greater"."""
         if self.sides == 2:
             return 2 * xp.minimum(below, above)
         return below if self.alternative == "less" else above
 
     def limits(self, lower: Array, upper: Array, xp: ModuleType = np) -> tuple[Array, Array]:
-        """The two limits, with the one that a one-sided interval lacks made infinite."""
+        """Return the two limits, with the one that a one-sided interval lacks made infinite."""
         if self.alternative == "less":
             lower = xp.full_like(lower, -np.inf)
         if self.alternative == "greater":
@@ -52,7 +53,7 @@ class Hypothesis:
     def test(
         self, estimate: np.ndarray, se: np.ndarray, df: np.ndarray, null: np.ndarray | float
     ) -> dict[str, np.ndarray]:
-        """The columns of a result, by Student's t."""
+        """Return the columns of a result, by Student's t."""
         statistic = (estimate - null) / se
         half_width = -stdtrit(df, self.tail) * se
         lower, upper = self.limits(estimate - half_width, estimate + half_width)
@@ -67,7 +68,7 @@ class Hypothesis:
         }
 
     def check_resamples(self, count: int) -> None:
-        """A percentile limit must lie within the bootstrap estimates."""
+        """Refuse too few resamples, since a percentile limit must lie within the bootstrap estimates."""
         if (count + 1) * self.tail < 1 - ROUNDING:
             least = np.ceil(1 / self.tail - 1 - ROUNDING)
             raise SpecificationError(
@@ -76,7 +77,10 @@ class Hypothesis:
             )
 
     def percentiles(self, samples: Array, null: Array | float, xp: ModuleType = np) -> dict[str, Array]:
-        """Limits and p from bootstrap estimates along the last axis. The k-th of B has probability k / (B + 1)."""
+        """Compute limits and p from bootstrap estimates along the last axis.
+
+        The k-th of B has probability k / (B + 1).
+        """
         count = samples.shape[-1]
         ordered = xp.sort(samples, axis=-1)
         # The null lies between the k-th estimate and the next, and its probability is interpolated.
@@ -89,14 +93,31 @@ class Hypothesis:
         p = self.p(1 - below_null, below_null, xp)
         return {"lower": lower, "upper": upper, "p": p.astype(samples.dtype)}
 
-    def describe(self) -> str:
+    def describe(self, margin_scale: str = "") -> Note:
+        """Describe the tests and limits. `margin_scale` follows the margin in the prose, as in " on the log scale"."""
         sided = "two-sided" if self.sides == 2 else "one-sided"
-        claim = f"a contrast {RELATIONS[self.alternative]} {self.margin:g}"
-        return f"{sided}, that {claim}; {100 * self.level:g}% confidence limits"
+        level = f"{100 * self.level:g}%"
+        short = f"{sided}, that a contrast {RELATIONS[self.alternative]} {self.margin:g}; {level} confidence limits"
+        alpha = f"{100 * (1 - self.level):.6g}%"
+        margin = f"a margin of {self.margin:g}{margin_scale}" if self.margin else ""
+        if self.sides == 2:
+            null = margin or "no difference"
+            return Note(
+                short, f"Tests against {null} were two-sided at the {alpha} level, with {level} confidence intervals."
+            )
+        side = "below" if self.alternative == "less" else "above"
+        return Note(
+            short,
+            f"Tests were one-sided at the {alpha} level, of the alternative that the comparison lies {side} "
+            f"{margin or 'the value of no difference'}, with one-sided {level} confidence limits.",
+        )
 
 
 def quantile(ordered: Array, probability: Array | float, xp: ModuleType = np) -> Array:
-    """Of values sorted along the last axis, as R's type 6. It is a weighted sum, so it can be differentiated."""
+    """Compute R's type 6 quantile of values sorted along the last axis.
+
+    It is a weighted sum, so it can be differentiated.
+    """
     count = ordered.shape[-1]
     rank = xp.clip(probability * (count + 1), 1, count)
     weights = xp.maximum(1 - xp.abs(xp.arange(1, count + 1) - rank), 0)

@@ -6,16 +6,20 @@ import numpy as np
 from jaxtyping import Float
 
 from ..core.aliases import Label
+from ..text.notes import Note
 from .terms import CONTRAST, LSMEAN, common
 
 TERMS = common(LSMEAN, CONTRAST)
 
 # How an LS mean averages over the covariates, in words.
 AVERAGING = {
-    "subjects": "averaged over the subjects",
-    "equal": "with equal weights",
-    "proportional": "with proportional weights",
+    "subjects": Note("averaged over the subjects", "averaged over the covariates of all subjects"),
+    "equal": Note("with equal weights", "with equal weights for the levels of each categorical covariate"),
+    "proportional": Note(
+        "with proportional weights", "with the levels of each categorical covariate weighted by their frequencies"
+    ),
 }
+COMPARED = "The arms were compared by differences in least-squares (LS) means"
 
 
 class LsmeanRows(NamedTuple):
@@ -29,7 +33,7 @@ class LsmeanRows(NamedTuple):
         return {"term": list(self.term), "arm": self.arm, "visit": [visit] * len(self.term)}
 
     def in_subgroups(self, chosen: list[int], count: int) -> "LsmeanRows":
-        """These rows in each of some subgroups, as weights on the LS means of all `count` subgroups in turn."""
+        """Return these rows in each of some subgroups, as weights on the LS means of all `count` subgroups in turn."""
         return LsmeanRows(
             term=self.term * len(chosen),
             arm=self.arm * len(chosen),

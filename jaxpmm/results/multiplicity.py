@@ -12,18 +12,31 @@ from scipy.special import stdtr, stdtrit
 from ..core.aliases import Label
 from ..data.labels import position
 from ..errors import SpecificationError, show_all, unknown
+from ..text import literature
+from ..text.notes import Note
 
 HOLM = "holm"
 HOCHBERG = "hochberg"
 BONFERRONI = "bonferroni"
 DUNNETT = "dunnett"
 SEQUENCE = "fixed sequence"
+# Each procedure's name in a result's notes, and in a report.
 WORDS = {
-    HOLM: "Holm's step-down procedure",
-    HOCHBERG: "Hochberg's step-up procedure",
-    BONFERRONI: "Bonferroni's inequality",
-    DUNNETT: "Dunnett's single-step procedure, with simultaneous limits",
-    SEQUENCE: "a fixed sequence of tests",
+    HOLM: Note(
+        "Holm's step-down procedure", f"Holm's step-down procedure ({literature.HOLM})", cites=[literature.HOLM]
+    ),
+    HOCHBERG: Note(
+        "Hochberg's step-up procedure",
+        f"Hochberg's step-up procedure ({literature.HOCHBERG})",
+        cites=[literature.HOCHBERG],
+    ),
+    BONFERRONI: Note("Bonferroni's inequality", "the Bonferroni method"),
+    DUNNETT: Note(
+        "Dunnett's single-step procedure, with simultaneous limits",
+        f"Dunnett's single-step procedure ({literature.DUNNETT}), with simultaneous confidence intervals",
+        cites=[literature.DUNNETT],
+    ),
+    SEQUENCE: Note("a fixed sequence of tests", "a fixed testing sequence"),
 }
 OTHER_NAMES = {"fixed": SEQUENCE, "sequence": SEQUENCE, "hierarchical": SEQUENCE}
 
@@ -50,7 +63,7 @@ def check_order(procedure: str, order: object) -> None:
 
 
 def sequence_of(order: Sequence[Label], labels: Sequence[Label]) -> list[int]:
-    """The positions of the labels, in the order that they are tested."""
+    """Return the positions of the labels, in the order that they are tested."""
     places = [position("test in the order", label, list(labels)) for label in order]
     if sorted(places) != list(range(len(labels))):
         raise SpecificationError(f"The order must name each of {show_all(labels)} once, and has {show_all(order)}.")
@@ -62,7 +75,10 @@ def bonferroni(p: PValues) -> PValues:
 
 
 def holm(p: PValues) -> PValues:
-    """The i-th smallest of k is multiplied by k - i + 1, and is at least the one before it."""
+    """Adjust by Holm's procedure.
+
+    The i-th smallest of k is multiplied by k - i + 1, and is at least the one before it.
+    """
     ascending = np.argsort(p)
     adjusted = np.empty(len(p))
     adjusted[ascending] = np.maximum.accumulate(p[ascending] * np.arange(len(p), 0, -1))
@@ -70,7 +86,7 @@ def holm(p: PValues) -> PValues:
 
 
 def hochberg(p: PValues) -> PValues:
-    """The i-th largest is multiplied by i, and is at most the one before it."""
+    """Adjust by Hochberg's procedure. The i-th largest is multiplied by i, and is at most the one before it."""
     descending = np.argsort(-p)
     adjusted = np.empty(len(p))
     adjusted[descending] = np.minimum.accumulate(p[descending] * np.arange(1, len(p) + 1))
@@ -78,7 +94,7 @@ def hochberg(p: PValues) -> PValues:
 
 
 def fixed_sequence(p: PValues, sequence: Sequence[int]) -> PValues:
-    """Each is the largest p-value so far."""
+    """Adjust by a fixed sequence: each is the largest p-value so far."""
     adjusted = np.empty(len(p))
     adjusted[sequence] = np.maximum.accumulate(p[sequence])
     return adjusted
@@ -94,7 +110,7 @@ class Dunnett(NamedTuple):
 
 
 def _beyond(t: float, df: float, correlation: np.ndarray, sides: int) -> float:
-    """The probability that the largest of the statistics, or of their sizes if two-sided, exceeds t."""
+    """Return the probability that the largest of the statistics, or of their sizes if two-sided, exceeds t."""
     from scipy.stats import multivariate_t
 
     tests = len(correlation)
@@ -119,7 +135,7 @@ def _critical(alpha: float, df: float, correlation: np.ndarray, sides: int) -> f
 
 
 def dunnett(rows: pd.DataFrame, correlation: np.ndarray, ratio: bool) -> Dunnett:
-    """Each test is set against the multivariate t with its own degrees of freedom.
+    """Adjust by Dunnett's procedure. Each test is set against the multivariate t with its own degrees of freedom.
 
     The rows' limits tell the level and the sides, so a result that was loaded from a file serves too.
     """

@@ -8,6 +8,7 @@ import pandas as pd
 
 from ..core.aliases import Notes
 from ..errors import SpecificationError, show_all
+from ..text.notes import Note, combined
 from .terms import CONTRAST, LSMEAN, OUTCOME, Term
 
 SCALE_NOTE = "Scale"  # a result has this note if its trial's outcome was read with log=True
@@ -30,7 +31,7 @@ class Ratios(NamedTuple):
 
 
 def ratio_name(name: str) -> str:
-    """What a term is called once it is exponentiated."""
+    """Return what a term is called once it is exponentiated."""
     if name in OF_LOG_OUTCOME:
         return OF_LOG_OUTCOME[name][0]
     return name.removeprefix(LOG) if name.startswith(LOG) else f"exp({name})"
@@ -40,11 +41,14 @@ def ratio_term(name: str, term: Term) -> Term:
     words = OF_LOG_OUTCOME[name][1] if name in OF_LOG_OUTCOME else ratio_name(name).capitalize()
     if term.scale == OUTCOME and name not in OF_LOG_OUTCOME:
         words = f"{term.words}, as a ratio"
-    return Term(words, per_arm=term.per_arm, scale=f"exp({term.scale})", ratio=True)
+    return Term(words, per_arm=term.per_arm, scale=f"exp({term.scale})", ratio=True, better=term.better)
 
 
 def logarithmic(terms: Mapping[str, Term], log_outcome: bool) -> list[str]:
-    """The terms to exponentiate. Where none is known to be a logarithm, asking for ratios says that the outcome is."""
+    """Return the terms to exponentiate.
+
+    Where none is known to be a logarithm, asking for ratios says that the outcome is.
+    """
     if any(term.ratio for term in terms.values()):
         raise SpecificationError("This result shows ratios already.")
     logs = [name for name, term in terms.items() if term.is_log]
@@ -56,7 +60,7 @@ def logarithmic(terms: Mapping[str, Term], log_outcome: bool) -> list[str]:
 
 
 def as_ratios(table: pd.DataFrame, terms: Mapping[str, Term], notes: Notes) -> Ratios:
-    """`terms` describes each of the table's terms."""
+    """Exponentiate the rows that are logarithms. `terms` describes each of the table's terms."""
     logs = logarithmic(terms, log_outcome=SCALE_NOTE in notes)
     table = table.copy()
     rows = table["term"].isin(logs)
@@ -74,8 +78,12 @@ def as_ratios(table: pd.DataFrame, terms: Mapping[str, Term], notes: Notes) -> R
         f"{show_all(logs)} exponentiated, with standard errors by the delta method; pooling, limits, tests and any "
         "margin are on the log scale"
     )
-    if SCALE_NOTE not in notes and any(terms[name].scale == OUTCOME for name in logs):
-        words += "; the outcome is taken to be a natural logarithm"
+    of_outcome = any(terms[name].scale == OUTCOME for name in logs)
+    prose = (
+        "Inference was on the log scale, and estimates and confidence limits were back-transformed to "
+        f"{'geometric means and ' * of_outcome}ratios, with standard errors by the delta method."
+    )
+    guess = "the outcome is taken to be a natural logarithm" if of_outcome and SCALE_NOTE not in notes else ""
     renamed = {name: term for name, term in terms.items() if name not in logs}
     renamed |= {ratio_name(name): ratio_term(name, terms[name]) for name in logs}
-    return Ratios(table=table, terms=renamed, notes={**notes, "Ratios": words})
+    return Ratios(table=table, terms=renamed, notes={**notes, "Ratios": combined(Note(words, prose), guess)})

@@ -3,29 +3,30 @@
 import dataclasses
 import functools
 import json
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from importlib.metadata import version
 from pathlib import Path
+from typing import TypeVar
 
 import numpy as np
 import pandas as pd
 
 from ..core.aliases import FilePath, Label, Notes
 from ..data.labels import position
-from ..data.trial import Trial
 from ..errors import SpecificationError, show_all
 from ..files.atomic import writing
 from ..files.header import check_header
 from ..files.text import to_json, write_csv
-from ..runtime.placement import Placement
 from ..text.display import Printable, without_empty_columns
+from ..text.notes import Note, separate
 from ..version import __version__
 from . import families, saved
-from .account import Account
 from .multiplicity import check_order, procedure_named
-from .ratios import SCALE_NOTE, as_ratios, ratio_name
+from .ratios import as_ratios, ratio_name
 from .terms import COMMON, Term
+
+ResultT = TypeVar("ResultT", bound="Result")
 
 # These are in the frame, but are not printed.
 DETAIL = (
@@ -51,6 +52,7 @@ class Result(Printable):
         delta_values: The size of each delta in each imputation, if a `VaryingDelta` was applied.
         terms: What each value in the column `term` means.
         correlation: The correlations of the estimates, as rows by rows, and NaN where they are not known.
+        descriptions: The notes that were given as a `Note`, with their prose for a report.
     """
 
     title: str
@@ -59,9 +61,13 @@ class Result(Printable):
     delta_values: pd.DataFrame | None = None
     terms: Mapping[str, Term] = field(default_factory=dict, kw_only=True)
     correlation: np.ndarray | None = field(default=None, kw_only=True)
+    descriptions: Mapping[str, Note] = field(default_factory=dict, kw_only=True)
+
+    def __post_init__(self) -> None:
+        separate(self)
 
     def to_frame(self) -> pd.DataFrame:
-        """The whole table.
+        """Return the whole table.
 
         Returns:
             A copy, with the columns that printing leaves out.
@@ -69,7 +75,7 @@ class Result(Printable):
         return self.table.copy()
 
     def term(self, name: str) -> Term:
-        """What one value in the column `term` means.
+        """Return what one value in the column `term` means.
 
         Args:
             name: The value, such as "lsmean".
@@ -86,7 +92,7 @@ class Result(Printable):
         return sorted(compared, key=lambda name: not self.term(name).ratio)
 
     def contrasts(self, visit: Label = None, term: str | None = None, *, subgroup: Label = None) -> pd.DataFrame:
-        """The rows of one term at one visit.
+        """Return the rows of one term at one visit.
 
         Args:
             visit: The default is the last that was analysed.
@@ -110,7 +116,7 @@ class Result(Printable):
     def contrast(
         self, arm: Label = None, visit: Label = None, term: str | None = None, *, subgroup: Label = None
     ) -> pd.Series:
-        """One row of the table.
+        """Return one row of the table.
 
         Args:
             arm: The arm that is compared with the reference. It can be left out if there is only one.
@@ -142,8 +148,8 @@ class Result(Printable):
             A result with those rows exponentiated and renamed, as "odds ratio", "geometric mean" or "ratio".
         """
         terms = {name: self.term(name) for name in dict.fromkeys(self.table["term"])}
-        found = as_ratios(self.table, terms, self.notes)
-        return dataclasses.replace(self, table=found.table, terms=found.terms, notes=found.notes)
+        shown = as_ratios(self.table, terms, self.notes)
+        return dataclasses.replace(self, table=shown.table, terms=shown.terms, notes=shown.notes)
 
     def adjusted(self, method: str, order: Sequence[Label] | None = None) -> "Result":
         """Adjust the p-values for the comparison of several arms. Each term, visit and subgroup is its own family.
@@ -185,8 +191,15 @@ class Result(Printable):
         return self.title, without_empty_columns(table), self.notes
 
 
+def extended(result: Result, kind: type[ResultT], **added: object) -> ResultT:
+    """Make a result of a subclass, which has these fields as well."""
+    fields = {field.name: getattr(result, field.name) for field in dataclasses.fields(Result)}
+    make: Callable[..., ResultT] = kind
+    return make(**fields | added)
+
+
 def _rows_with(rows: pd.DataFrame, column: str, label: Label) -> pd.DataFrame:
-    """The rows with this label in a column, or with the column's last if the label is None."""
+    """Return the rows with this label in a column, or with the column's last if the label is None."""
     if column not in rows.columns:
         return rows
     present = list(dict.fromkeys(rows[column]))
@@ -217,7 +230,7 @@ def _result_in(content: saved.Content) -> Result:
 
 
 def read_results(path: Path) -> Result | dict[str, Result]:
-    """The result in a JSON file, or a study's results by name."""
+    """Return the result in a JSON file, or a study's results by name."""
     content = json.loads(path.read_bytes())
     if "results" in content:
         check_header(content, saved.STUDY_FORMAT, saved.VERSION)
@@ -230,23 +243,3 @@ def read_results(path: Path) -> Result | dict[str, Result]:
 def versions() -> str:
     libraries = [f"{name} {version(name)}" for name in ("jax", "numpyro", "numpy")]
     return ", ".join([f"jaxpmm {__version__}", *libraries])
-
-
-def record(
-    trial: Trial, where: Placement, seeds: tuple[int, int] | None = None, account: Account | None = None
-) -> Notes:
-    """The notes that end every result. `seeds` are those of the fit and of the imputation."""
-    sizes = ", ".join(f"{arm}: {(trial.arm == a).sum()}" for a, arm in enumerate(trial.arms))
-    data = f"{len(trial.subjects)} subjects ({sizes}); {trial.missing_words()}"
-    run = [versions(), str(where)]
-    if seeds is not None:
-        of_fit, of_imputation = seeds
-        apart = f" for the fit and {of_imputation} for imputation" if of_fit != of_imputation else ""
-        run.insert(0, f"seed {of_fit}{apart}")
-    scale = {SCALE_NOTE: f"natural logarithm of {trial.roles.outcome}"} if trial.log else {}
-    return {
-        **scale,
-        "Outcomes": (account or Account.of(trial)).describe(),
-        "Data": "; ".join([data, *trial.notes]),
-        "Run": "; ".join(run),
-    }

@@ -12,7 +12,7 @@ from .terms import Term
 
 RESULT_FORMAT = "jaxpmm-result"
 STUDY_FORMAT = "jaxpmm-study"
-VERSION = 1
+VERSION = 2  # version 1 has no `better` in its terms
 SUFFIXES = (".csv", ".json")
 
 # In a file that does not list its columns of floats, they are all but these.
@@ -59,8 +59,8 @@ def content_of(
 
 def table_in(content: Content) -> pd.DataFrame:
     table = pd.DataFrame(content["table"])
-    floats = content.get("floats", [name for name in table.columns if name not in LABEL_COLUMNS])
-    return table.astype(dict.fromkeys(floats, float))
+    workspace = content.get("floats", [name for name in table.columns if name not in LABEL_COLUMNS])
+    return table.astype(dict.fromkeys(workspace, float))
 
 
 def terms_in(content: Content) -> dict[str, Term]:

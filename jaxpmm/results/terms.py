@@ -1,9 +1,11 @@
 """The kinds of row in a result."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 OUTCOME = "outcome"  # the scale of a term that is in the outcome's own units
 WIN_PROBABILITY = "win probability"
+SIDES = {"lower": -1, "higher": 1, None: 0}  # the sign of a change for the better
+OPPOSITE = {"lower": "higher", "higher": "lower", None: None}
 EVEN_CHANCE = 0.5  # the win probability of arms that do not differ
 
 
@@ -18,12 +20,15 @@ class Term:
         scale: Its units, such as "outcome", "probability" or "log odds". A margin means something on one scale alone.
             `Result.ratios` exponentiates a scale whose name starts with "log ".
         ratio: True if it has been exponentiated, so that no difference is 1.
+        better: Whether a "lower" or a "higher" value of a comparison favours the arm, or None if that is not known.
+            A result has it from its analysis's `better`.
     """
 
     words: str
     per_arm: bool = False
     scale: str = OUTCOME
     ratio: bool = False
+    better: str | None = field(default=None, compare=False)
 
     @property
     def no_effect(self) -> float:
@@ -34,6 +39,11 @@ class Term:
     def is_log(self) -> bool:
         """Whether its scale is a logarithm."""
         return self.scale.startswith("log ")
+
+    @property
+    def benefit(self) -> int:
+        """1 if a higher value favours the arm, -1 if a lower one does, and 0 if that is not known."""
+        return SIDES[self.better]
 
 
 LSMEAN = "lsmean"

@@ -77,7 +77,7 @@ def use_cache_by_default() -> None:
 
 
 def start() -> None:
-    """Before the first work of a process, switch the cache on if the command line or JAXPMM_CACHE asks for it."""
+    """Switch the cache on before the first work of a process, if the command line or JAXPMM_CACHE asks for it."""
     with _starting:
         if _state.decided:
             return
@@ -108,7 +108,7 @@ def _limit_in_environment() -> float | None:
 
 
 def _jaxs_folder() -> str | None:
-    """The folder that the user has given to JAX, in the environment or in code."""
+    """Return the folder that the user has given to JAX, in the environment or in code."""
     import jax
 
     current = jax.config.values["jax_compilation_cache_dir"]
@@ -118,7 +118,7 @@ def _jaxs_folder() -> str | None:
 
 
 def _private_folder(chosen: str | os.PathLike[str] | None) -> Path:
-    """The folder, made if need be, which cannot hold code from someone else."""
+    """Return the folder, made if need be, which cannot hold code from someone else."""
     try:
         path = Path(chosen or Path(os.environ.get("XDG_CACHE_HOME") or "~/.cache") / "jaxpmm").expanduser().resolve()
         path.mkdir(mode=stat.S_IRWXU, parents=True, exist_ok=True)
@@ -196,7 +196,10 @@ def trim(folder: Path, max_bytes: float) -> None:
 
 
 def _mend_damage() -> None:
-    """JAX compiles afresh when an entry cannot be read or written, but would keep a damaged one for good."""
+    """Have JAX remove a damaged entry.
+
+    JAX compiles afresh when an entry cannot be read or written, but would keep a damaged one for good.
+    """
     show_warning = warnings.showwarning
 
     def mend(

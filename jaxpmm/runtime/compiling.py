@@ -23,7 +23,7 @@ NO_TRITON: CompilerOptions = {"xla_gpu_enable_triton_gemm": False}
 
 @functools.cache
 def _options() -> CompilerOptions:
-    """Those of QUICK that this XLA has."""
+    """Return those of QUICK that this XLA has."""
     one_at_a_time = [{name: value} for name, value in QUICK.items()]
     for options in [QUICK, *one_at_a_time]:
         with contextlib.suppress(jax.errors.JaxRuntimeError, ValueError):
@@ -33,12 +33,12 @@ def _options() -> CompilerOptions:
 
 
 def is_array(leaf: object) -> TypeGuard[ArrayLeaf]:
-    """Whether this is an array of JAX's or NumPy's. A Python number is not."""
+    """Say whether this is an array of JAX's or NumPy's. A Python number is not."""
     return isinstance(leaf, ArrayLeaf)
 
 
 def is_traced(tree: object) -> bool:
-    """Whether any leaf is under a JAX transform, such as a user's `jax.grad`."""
+    """Say whether any leaf is under a JAX transform, such as a user's `jax.grad`."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
@@ -60,14 +60,14 @@ class Compiled(Generic[Output]):
         self.function = function
 
     def split(self, args: tuple[object, ...]) -> tuple[Static, list[ArrayLeaf]]:
-        """The arguments as their static part and their arrays."""
+        """Return the arguments as their static part and their arrays."""
         leaves, structure = jax.tree.flatten(args)
         others = tuple(None if is_array(leaf) else leaf for leaf in leaves)
         arrays = [leaf for leaf in leaves if is_array(leaf)]
         return Static(structure=structure, leaves=others), arrays
 
     def flat(self, static: Static, arrays: Sequence[ArrayLeaf]) -> Output:
-        """The function of the arguments that `split` took apart."""
+        """Return the function of the arguments that `split` took apart."""
         remaining = iter(arrays)
         leaves = [next(remaining) if leaf is None else leaf for leaf in static.leaves]
         return self.function(*jax.tree.unflatten(static.structure, leaves))
@@ -96,5 +96,5 @@ class Compiled(Generic[Output]):
 
 
 def compiled(function: Callable[..., Output]) -> Compiled[Output]:
-    """The decorator that marks a hot path."""
+    """Return the decorator that marks a hot path."""
     return Compiled(function)

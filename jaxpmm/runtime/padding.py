@@ -15,7 +15,7 @@ BIG_ENDIAN = np.dtype(">i4")  # whose bytes sort as non-negative numbers do
 
 
 def bucket(size: int) -> int:
-    """The next of a few sizes: four to each doubling."""
+    """Return the next of a few sizes: four to each doubling."""
     size = int(size)
     step = 2 ** max(size.bit_length() - BUCKET_BITS, 0)
     rounded_up = (size + step - 1) // step * step
@@ -23,7 +23,7 @@ def bucket(size: int) -> int:
 
 
 def batch_size(count: int) -> int:
-    """The first of 256, 1,024, 4,096, ... that holds `count` items."""
+    """Return the first of 256, 1,024, 4,096, ... that holds `count` items."""
     size = SMALLEST_BATCH
     while size < count:
         size *= BATCH_GROWTH
@@ -38,7 +38,7 @@ def pad(array: np.ndarray, size: int, value: ArrayLike = 0) -> np.ndarray:
 
 
 def window(tree: Tree, start: int, size: int) -> Tree:
-    """Rows start to start + size of every array, with the last row repeated past the end."""
+    """Return rows start to start + size of every array, with the last row repeated past the end."""
     stop = start + size
 
     def rows(array: np.ndarray) -> np.ndarray:
@@ -50,7 +50,7 @@ def window(tree: Tree, start: int, size: int) -> Tree:
 
 
 def classes(*columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The first row of each distinct row of these integer or boolean columns, and each row's class."""
+    """Return the first row of each distinct row of these integer or boolean columns, and each row's class."""
     table = np.ascontiguousarray(np.column_stack(columns), BIG_ENDIAN)
     row_bytes = BIG_ENDIAN.itemsize * table.shape[1]
     rows = table.view(f"V{row_bytes}").ravel()  # each row as one value

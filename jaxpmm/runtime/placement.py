@@ -107,12 +107,12 @@ class Placement:
         return f"{len(self.devices)} x {self.devices[0].device_kind}, {self.precision}"
 
     def at_most(self, threads: int) -> "Placement":
-        """The same placement, with no more than this many threads."""
+        """Return the same placement, with no more than this many threads."""
         return dataclasses.replace(self, threads=min(self.threads, threads))
 
     @contextlib.contextmanager
     def active(self) -> Iterator[None]:
-        """A block with the JAX settings that the numbers depend on, whatever the user's own are."""
+        """Return a block with the JAX settings that the numbers depend on, whatever the user's own are."""
         with (
             jax.enable_x64(self.precision == "float64"),
             jax.threefry_partitionable(True),
@@ -122,7 +122,7 @@ class Placement:
             yield
 
     def run(self, function: Callable[..., Output], *args: object) -> Output:
-        """function(*args), inside `active`."""
+        """Call function(*args), inside `active`."""
         with self.active():
             return function(*args)
 
@@ -166,7 +166,7 @@ class Placement:
         }
 
     def chunk(self, floats_each: float, most: int | None = None, *, total: int | None = None) -> int:
-        """How many of a job's `total` items to work on at once, with no more than `most` on each device.
+        """Return how many of a job's `total` items to work on at once, with no more than `most` on each device.
 
         A small job gets one of a few small sizes, so that it is padded little and another M rarely compiles.
         """
@@ -182,7 +182,7 @@ class Placement:
         return per_device * len(self.devices)
 
     def map(self, function: Callable[..., Tree], shared: object, batch: object, size: int, label: str) -> Tree:
-        """function(shared, batch) on `size` rows of the batch at a time, gathered on the host."""
+        """Call function(shared, batch) on `size` rows of the batch at a time, gathered on the host."""
         on_devices = self.share(shared)
         total = len(jax.tree.leaves(batch)[0])
 
@@ -193,7 +193,10 @@ class Placement:
         return gather(self.results(compute, total, size, label), total)
 
     def results(self, compute: Callable[[int], Tree], total: int, size: int, label: str) -> Iterator[tuple[int, Tree]]:
-        """Each of 0, size, ... below `total`, with compute of it on the host. Later chunks run in the meantime."""
+        """Yield each of 0, size, ... below `total`, with `compute` of it on the host.
+
+        Later chunks run in the meantime.
+        """
         threads = self.threads if size > 1 else 1  # a chunk of one may be over the memory budget already
         parts = in_order(compute, _on_host, range(0, total, size), threads)
         with contextlib.closing(parts):
@@ -201,7 +204,7 @@ class Placement:
 
 
 def all_devices() -> tuple[jax.Device, ...]:
-    """`jax.devices()`, with an error that says what to do if JAX cannot start."""
+    """Return `jax.devices()`, with an error that says what to do if JAX cannot start."""
     try:
         return tuple(jax.devices())
     except (RuntimeError, AssertionError) as error:  # the second is JAX's, when it skips every platform that is named
@@ -212,7 +215,7 @@ def all_devices() -> tuple[jax.Device, ...]:
 
 
 def _for_float64(devices: tuple[jax.Device, ...]) -> tuple[jax.Device, ...]:
-    """Where a float32 run does its float64 work: on the CPU, unless JAX_PLATFORMS leaves that out."""
+    """Return where a float32 run does its float64 work: on the CPU, unless JAX_PLATFORMS leaves that out."""
     platform = devices[0].platform
     if platform == "cpu":
         return devices
@@ -228,7 +231,7 @@ def _for_float64(devices: tuple[jax.Device, ...]) -> tuple[jax.Device, ...]:
 
 
 def place(exact: bool = False, single: bool = False) -> Placement:
-    """Where to work now. `exact` work needs float64, even in a float32 run. `single` is one device."""
+    """Return where to work now. `exact` work needs float64, even in a float32 run. `single` is one device."""
     cache.start()
     chosen = _settings.get()
     devices = chosen.devices or all_devices()
@@ -253,7 +256,7 @@ def fetch(tree: jax.Array) -> np.ndarray: ...
 @overload
 def fetch(tree: Tree) -> Tree: ...
 def fetch(tree: object) -> object:
-    """A pytree's arrays on the host, whole on every process, with floats as float64."""
+    """Return a pytree's arrays on the host, whole on every process, with floats as float64."""
     return _on_host(tree)
 
 
@@ -272,7 +275,7 @@ def _host_array(leaf: object) -> np.ndarray:
 
 
 def gather(parts: Iterable[tuple[int, Tree]], total: int) -> Tree:
-    """The first `total` rows of one or more chunks that are given with their starts."""
+    """Return the first `total` rows of one or more chunks that are given with their starts."""
     whole: Tree | None = None
     for start, part in parts:
         if whole is None:

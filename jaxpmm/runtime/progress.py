@@ -8,12 +8,12 @@ DELAY = 1.0  # seconds; shorter work shows no bar
 
 
 def visible() -> bool:
-    """Whether a person is watching."""
+    """Say whether a person is watching."""
     return "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
 
 
 def steps(total: int, size: int, label: str) -> Iterator[int]:
-    """range(0, total, size), with a bar once the loop has run for DELAY seconds."""
+    """Yield range(0, total, size), with a bar once the loop has run for DELAY seconds."""
     began = time.monotonic()
     bar = None
     try:

@@ -15,12 +15,12 @@ def check_seed(seed: object) -> None:
 
 
 def generator(seed: int, stream: str) -> np.random.Generator:
-    """NumPy's generator for one of the STREAMS."""
+    """Return NumPy's generator for one of the STREAMS."""
     check_seed(seed)
     return np.random.Generator(np.random.PCG64([seed, STREAMS.index(stream)]))
 
 
 def keys(seed: int, stream: str, count: int) -> np.ndarray:
-    """The bits of `count` JAX keys. Key i does not depend on `count`, so neither does draw i."""
+    """Return the bits of `count` JAX keys. Key i does not depend on `count`, so neither does draw i."""
     words = generator(seed, stream).bit_generator.random_raw(count)  # of 64 bits; a key is two halves of one
     return words.view(np.uint32).reshape(count, 2)

@@ -14,7 +14,7 @@ MOST_THREADS = 8  # by default, since each holds a chunk in memory
 
 
 def default_threads() -> int:
-    """One for each core that this process may use, up to MOST_THREADS."""
+    """Return a thread for each core that this process may use, up to MOST_THREADS."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     return min(cores or 1, MOST_THREADS)
 
@@ -22,7 +22,7 @@ def default_threads() -> int:
 def in_order(
     launch: Callable[[int], Launched], finish: Callable[[Launched], Finished], items: Sequence[int], threads: int
 ) -> Generator[Finished, None, None]:
-    """finish(launch(item)) for each item. An item is launched only after the one `threads` before it has been."""
+    """Yield finish(launch(item)) for each item. An item is launched only after the one `threads` before it has been."""
     # The first call compiles, so it stays in the caller's thread, where it happens once and can be interrupted.
     running = launch(items[0])
     if threads == 1 or len(items) == 1:

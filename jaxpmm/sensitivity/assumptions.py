@@ -4,28 +4,34 @@ import dataclasses
 from collections.abc import Callable, Mapping
 
 from ..analysis import FitCache, as_method, check_draws
-from ..imputation.assignment import StrategyLike
 from ..imputation.draws import Draws
-from ..imputation.handlings import Estimand, Hypothetical, as_handling, restated
+from ..imputation.handlings import Estimand, Hypothetical, StrategyLike, TableHandlings, as_handling, restated
 from ..imputation.imputations import Imputations
 from ..imputation.strategies import Strategy
 
 
 def imputer_of(draws: Draws) -> Callable[[StrategyLike], Imputations]:
-    """It uses the draws given, or fits again with their seed if a strategy changes which outcomes are fitted."""
+    """Make a function that imputes under a strategy.
+
+    It uses the draws given, or fits again with their seed if a strategy changes which outcomes are fitted.
+    """
     check_draws(draws)
     fits = FitCache(draws.trial, draws)
 
     def impute(strategy: StrategyLike) -> Imputations:
-        return fits.impute(draws.model, as_method(draws.method), draws.seed, restated(draws.strategy, strategy))
+        return fits.impute(
+            draws.model, as_method(draws.method), draws.seed, restated(draws.trial, draws.strategy, strategy)
+        )
 
     return impute
 
 
 def label_of(strategy: StrategyLike) -> str:
-    """A strategy's name in a table, with any option that is not its default."""
+    """Return a strategy's name in a table, with any option that is not its default."""
     if strategy is None:
         return "Events table"
+    if isinstance(strategy, TableHandlings):
+        return f"Events table ({label_of(strategy.assumption)})"
     if isinstance(strategy, Estimand):
         others = "" if strategy.others is None else f", others: {label_of(strategy.others)}"
         return label_of(strategy.events) + others

@@ -1,8 +1,8 @@
 """What every surface offers, whether it is exact, smooth or imputes again at each point."""
 
 from abc import abstractmethod
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, ClassVar, NamedTuple, Protocol, TypeAlias, overload
 
 import equinox as eqx
@@ -22,6 +22,7 @@ from ..results.terms import COMMON, CONTRAST, Term
 from ..runtime.compiling import is_traced
 from ..runtime.seeds import keys
 from ..text.display import plain
+from ..text.notes import Note, separate
 from . import grid as grids
 from .box import Box, as_box
 from .criterion import QUANTITIES, Criterion, side_words
@@ -52,7 +53,7 @@ class Replicated(Protocol):
     """Each imputation's own coefficients, from which an exact surface takes its Monte Carlo errors."""
 
     def units(self, form: Quadratic, d: np.ndarray, /) -> np.ndarray:
-        """Each unit's share of the estimate and the two mean squares, at the deltas d."""
+        """Return each unit's share of the estimate and the two mean squares, at the deltas d."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,15 +71,18 @@ class SurfaceDescription:
     term: Term = COMMON[CONTRAST]
     visit: Label = None  # None for a trial that has no visits
     among: str = ""  # the subgroup, as `target` words it
-    benefit: int = 0  # 1 if a higher estimate favours the arm, -1 if a lower one does, and 0 if that is not known
+    descriptions: Mapping[str, Note] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        separate(self)
 
     def row_at(self, point: np.ndarray) -> pd.Series:
-        """The contrast's row from the analysis run again, unless it is remembered."""
+        """Return the contrast's row from the analysis run again, unless it is remembered."""
         assert callable(self.source)
         return self.source(tuple(point.tolist()))
 
     def limit_error(self, point: np.ndarray, tail: Scalar | None) -> float:
-        """The Monte Carlo error in that row of the limit with `tail` beyond it, or with no tail of the estimate."""
+        """Compute the Monte Carlo error of the limit with `tail` beyond it, or with no tail of the estimate."""
         row = self.row_at(point)
         critical = 0 if tail is None else stdtrit(row["df"], tail)
         return float(np.hypot(row["mc_estimate"], critical * row["mc_se"]))
@@ -233,21 +237,21 @@ class AnySurface(eqx.Module):
         return float(self(delta).estimate)
 
     def _estimate_change(self, start: np.ndarray, axis: np.ndarray) -> float:
-        """Its sign says which way the estimate moves along the axis."""
+        """Return a number whose sign says which way the estimate moves along the axis."""
         return self._estimate_at(start + axis) - self._estimate_at(start)
 
     def _confirmed_point(self, delta: np.ndarray) -> Point:
-        """The result of the analysis itself, which a smooth surface only comes near."""
+        """Return the result of the analysis itself, which a smooth surface only comes near."""
         return self(delta)
 
     def _search_bounds(self, lower: np.ndarray, upper: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The bounds of `smallest_tipping`, within where the surface is known."""
+        """Return the bounds of `smallest_tipping`, within where the surface is known."""
         return lower, upper
 
     def _confirmed_smallest(
         self, conclusion: Conclusion, delta: np.ndarray, lower: np.ndarray, upper: np.ndarray
     ) -> np.ndarray | None:
-        """The analysis's own tipping point that answers to one of this surface, or None if it has none."""
+        """Return the analysis's own tipping point that answers to one of this surface, or None if it has none."""
         return delta
 
     @property
@@ -308,7 +312,9 @@ class AnySurface(eqx.Module):
         if value is None:
             value = hypothesis.margin
         about = self.about
-        return Criterion(on=on, alpha=alpha, value=value, hypothesis=hypothesis, arms=about.arms, benefit=about.benefit)
+        return Criterion(
+            on=on, alpha=alpha, value=value, hypothesis=hypothesis, arms=about.arms, benefit=about.term.benefit
+        )
 
     def concluded(
         self, alpha: Scalar | None, on: str, value: Scalar | None, start: np.ndarray
@@ -353,8 +359,8 @@ class AnySurface(eqx.Module):
         size = BYTES_A_GRID_VALUE * count * (len(values) + len(Point._fields))
         limits.check_held(size, f"A grid of {count:,} points", "Take it in parts with stream(), or use fewer values.")
         shape = tuple(len(axis) for axis in values)
-        found = reshaped(self.evaluate(grids.points(values, 0, count)), shape)
-        return grids.Grid(names=self.names, axes=values, notes=self.notes, scales=self.about.scales, **found._asdict())
+        result = reshaped(self.evaluate(grids.points(values, 0, count)), shape)
+        return grids.Grid(names=self.names, axes=values, notes=self.notes, scales=self.about.scales, **result._asdict())
 
     def stream(self, *axes: ArrayLike, rows: int = 1_000_000) -> Iterator[pd.DataFrame]:
         """Work out a grid of any size, in parts.
@@ -419,8 +425,8 @@ class AnySurface(eqx.Module):
 
         Example:
             >>> imputed = pmm.impute(pmm.fit(pmm.example_trial()))
-            >>> found = pmm.surface(imputed, pmm.Delta(1, arm="Active")).tipping_point()
-            >>> print(found.status, round(found.point.p, 3))
+            >>> tipping = pmm.surface(imputed, pmm.Delta(1, arm="Active")).tipping_point()
+            >>> print(tipping.status, round(tipping.point.p, 3))
             tips 0.05
         """
         return self._tipping_point(direction, alpha, on, value, start)
@@ -469,15 +475,14 @@ class AnySurface(eqx.Module):
                 message = f"The conclusion does not tip within the box: {claim} holds as far as its edge, at {edge}."
             return not_tipping("never", message, self.names, crossings, self.notes)
         distance = float(own[0])
-        message = f"The conclusion ({claim}) tips at {at(distance)}."
-        if crossings.size > 1:
-            message += f" {later_turn_words(crossings, opposite, at, other_way)}"
+        later_turns = f" {later_turn_words(crossings, opposite, at, other_way)}" if crossings.size > 1 else ""
         delta = start + distance * direction
         return TippingPoint(
             delta=delta,
             distance=distance,
             status="tips",
-            message=message,
+            message=f"The conclusion ({claim}) tips at {at(distance)}.{later_turns}",
+            later_turns=later_turns,
             names=self.names,
             mc_error=self.distance_error(conclusion, start, direction, distance) * np.abs(direction),
             crossings=crossings,
@@ -560,18 +565,18 @@ class AnySurface(eqx.Module):
             draws = self.prior_draws
         check_count("draws", draws, 2, limits.HELD_BYTES // (BYTES_A_DRAWN_DELTA * width))
         _, conclusion = self.concluded(alpha, on, value, np.zeros(width))
-        bits = keys(seed, "delta", 1)[0]
+        key_data = keys(seed, "delta", 1)[0]
         if is_traced(prior):
-            return self._traced_probability(conclusion, prior, draws, bits)
+            return self._traced_probability(conclusion, prior, draws, key_data)
         with jax.ensure_compile_time_eval():  # a fixed prior may still be inside the user's jit
-            return self._share_holding(conclusion, draw(prior, draws, width, bits))
+            return self._share_holding(conclusion, draw(prior, draws, width, key_data))
 
     def _share_holding(self, conclusion: Conclusion, points: np.ndarray) -> Probability:
         holds = self.slack(conclusion, points) > 0
         return Probability(probability=float(holds.mean()), mc_error=float(holds.std(ddof=1) / np.sqrt(len(holds))))
 
     def _traced_probability(
-        self, conclusion: Conclusion, prior: "Distribution", draws: int, bits: np.ndarray
+        self, conclusion: Conclusion, prior: "Distribution", draws: int, key_data: np.ndarray
     ) -> Probability:
         raise SpecificationError(CANNOT_TRACE)
 
@@ -580,7 +585,7 @@ class AnySurface(eqx.Module):
 
 
 def toward_change(surface: AnySurface, conclusion: Conclusion, start: np.ndarray, axis: np.ndarray) -> np.ndarray:
-    """The axis or its reverse: the one that weakens a conclusion that holds, and strengthens one that does not."""
+    """Choose the way along an axis that weakens a conclusion that holds, or strengthens one that does not."""
     change = surface._estimate_change(start, axis)
     weakens = axis * (-np.sign(conclusion.side * change) or 1)
     holds = surface.slack(conclusion, start[None])[0] > 0
@@ -588,7 +593,7 @@ def toward_change(surface: AnySurface, conclusion: Conclusion, start: np.ndarray
 
 
 def _as_python(number: Scalar | None) -> Scalar | None:
-    """A NumPy or JAX scalar as Python's own, which the checks know."""
+    """Return a NumPy or JAX scalar as Python's own, which the checks know."""
     if number is not None and hasattr(number, "item"):
         return number.item()
     return number

@@ -21,7 +21,7 @@ class Box(NamedTuple):
     high: Values
 
     def scaled(self, d: Values) -> Values:
-        """From the box to the cube that runs from -1 to 1."""
+        """Map points from the box to the cube that runs from -1 to 1."""
         return (2 * d - self.low - self.high) / (self.high - self.low)
 
     def unscaled(self, x: np.ndarray) -> np.ndarray:
@@ -35,7 +35,7 @@ class Box(NamedTuple):
         return np.clip(d, self.low, self.high)
 
     def reach(self, start: Values, direction: Values, xp: ModuleType = np) -> Values:
-        """The distance t at which start + t * direction leaves the box."""
+        """Return the distance t at which start + t * direction leaves the box."""
         moves = direction != 0
         edge = xp.where(direction > 0, self.high, self.low)
         distances = xp.where(moves, (edge - start) / xp.where(moves, direction, 1), np.inf)
@@ -50,7 +50,7 @@ class Box(NamedTuple):
 
 
 def as_box(ranges: ArrayLike, names: Sequence[str]) -> Box:
-    """A checked box, from a (lowest, highest) for each delta. One delta needs no outer list."""
+    """Return a checked box, from a (lowest, highest) for each delta. One delta needs no outer list."""
     ends = np.atleast_2d(finite("The box", ranges))
     if ends.shape != (len(names), 2) or not (ends[:, 0] < ends[:, 1]).all():
         raise SpecificationError(

@@ -12,9 +12,8 @@ from jaxtyping import Float
 from ..core import limits
 from ..errors import quiet
 from ..imputation.deltas import Delta
-from ..imputation.extent import times_scaled
 from ..imputation.imputations import Imputations
-from ..imputation.moves import Moves, directions
+from ..imputation.moves import Moves, directions, times_scaled
 from ..inference.linear import Design, LinearForm
 from ..kernels import ancova as kernel
 from ..kernels.arrays import Array
@@ -44,7 +43,10 @@ class Replicates:
 
 
 def is_linear(imputed: Imputations, deltas: Sequence[Delta]) -> bool:
-    """A scale makes a product with another scale on the same value, and with whatever was carried into that value."""
+    """Say whether the imputed values are linear in the deltas.
+
+    A scale makes a product with another scale on the same value, and with whatever was carried into that value.
+    """
     scaled = any(delta.scale != 1 for delta in deltas)
     carried = any(delta.sequential for delta in deltas)
     return imputed.imputer.linear and not (scaled and carried) and times_scaled(imputed.trial, deltas).max() <= 1
@@ -68,7 +70,7 @@ class Chunk(NamedTuple):
 def coefficient_chunk(
     axes: Axes, values: jax.Array, moved: list[jax.Array], chunk: Chunk
 ) -> tuple[tuple[Array, Array | None], Array]:
-    """Each imputation's estimate and first row of residual products, and the chunk's total of the other rows."""
+    """Return each imputation's estimate and first row of residual products, and the chunk's total of the other rows."""
     at_visit = jnp.vectorize(lambda cells: kernel.summed(axes.design.cells, cells), signature="(c)->(n)")
     slopes = at_visit(axes.fixed)
     if moved:
@@ -118,26 +120,28 @@ def _sums(
     by_axis = 4 * width  # the estimate's coefficients and the first row, each with a copy
     slope_size = max(imputed.cells, form.design.cells.number.size)
     own_slopes = 3 * width * (slope_size + width) if sources else 0  # and their products
-    size = imputed.chunk(form.floats + by_axis + own_slopes)
+    size = imputed.chunk(form.workspace + by_axis + own_slopes)
     unmoved = imputed.stream(moves, size)
     streams = [source.stream(moved, size) for source, moved in sources]
-    where = imputed.where.at_most(min((other.where.threads for other in others), default=imputed.where.threads))
+    placement = imputed.placement.at_most(
+        min((other.where.threads for other in others), default=imputed.placement.threads)
+    )
     axes = Axes(
         design=jax.tree.map(lambda leaf: np.asarray(leaf[0]), form.design),
         term=term,
         fixed=fixed,
         varying=np.eye(width)[[*reimputed, *range(len(deltas), width)]],
     )
-    axes = where.share(axes)
+    axes = placement.share(axes)
     rest = np.zeros((width, width))
 
     def one(start: int) -> tuple[tuple[Array, Array | None], Array]:
         counted = (np.arange(start, start + size) < count).astype(float)
-        chunk = where.split(Chunk(weights=imputed.weights(start, size), counted=counted))
-        return where.run(coefficient_chunk, axes, unmoved(start), [stream(start) for stream in streams], chunk)
+        chunk = placement.split(Chunk(weights=imputed.weights(start, size), counted=counted))
+        return placement.run(coefficient_chunk, axes, unmoved(start), [stream(start) for stream in streams], chunk)
 
     def by_imputation() -> Iterator[tuple[int, tuple]]:
-        for start, (part, total) in where.results(one, count, size, "Imputing and analysing"):
+        for start, (part, total) in placement.results(one, count, size, "Imputing and analysing"):
             rest[:] += total
             yield start, part
 
@@ -157,7 +161,10 @@ def coefficients(
     rule: Pooling,
     hypothesis: Hypothesis,
 ) -> tuple[Quadratic, Replicates]:
-    """For one row of the form. The axes are the deltas, and then the way from `imputed` to each of the `others`."""
+    """Compute a surface's coefficients for one row of the form.
+
+    The axes are the deltas, and then the way from `imputed` to each of the `others`.
+    """
     count = imputed.count
     width = len(deltas) + len(others)
     limits.check_held(

@@ -1,28 +1,29 @@
 """A table with a row for each assumption."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, fields
-from typing import TypeAlias
+from dataclasses import dataclass, field
+from typing import NamedTuple, TypeAlias
 
 import pandas as pd
 
 from ..analysis import as_method
 from ..core.aliases import Label, Notes
 from ..core.keywords import guarded
+from ..data.trial import Trial
 from ..errors import SpecificationError, quiet
-from ..imputation.assignment import StrategyLike
+from ..imputation.base import model_for
 from ..imputation.draws import Draws
-from ..imputation.followup import FollowUpMethod
-from ..imputation.handlings import restated
+from ..imputation.handlings import StrategyLike, restated
+from ..imputation.model import FollowUpModel
 from ..imputation.moves import DeltaLike
 from ..imputation.strategies import CIR, CR, J2R
 from ..inference.ancova import ancova
 from ..inference.choosing import AnalysisLike
 from ..models.formula.terms import Adjust
 from ..models.visits import VisitLike, timepoints
-from ..results.result import Result
+from ..results.result import Result, extended
+from ..results.terms import Term
 from .assumptions import imputer_of, label_of
-from .direction import Direction
 from .surface import at_one_visit
 
 Assumption: TypeAlias = StrategyLike | tuple[StrategyLike, DeltaLike] | Result
@@ -33,15 +34,23 @@ OTHER_TESTS = ["p_adjusted", "interaction_p"]  # kept where some result has them
 EVERYONE = "all subjects"  # the subgroup of a result that has none, beside one that has
 
 
+class Direction(NamedTuple):
+    """How to read the comparisons of some arms with their reference."""
+
+    arms: tuple[Label, ...]
+    reference: Label
+    benefit: int  # as `Term` has it
+
+    @classmethod
+    def of(cls, trial: Trial, term: Term) -> "Direction":
+        return cls(arms=tuple(trial.arms[1:]), reference=trial.reference, benefit=term.benefit)
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Comparison(Result):
     """A table of `side_by_side` that knows which side of its contrasts favours whom, for a forest plot."""
 
     direction: Direction | None = field(default=None, kw_only=True)
-
-    @classmethod
-    def of(cls, result: Result, direction: Direction | None) -> "Comparison":
-        return cls(**{one.name: getattr(result, one.name) for one in fields(Result)}, direction=direction)
 
 
 @guarded
@@ -54,7 +63,7 @@ def compare(
     analysis: AnalysisLike = ancova,
     **options: object,
 ) -> Result:
-    """The contrasts at one visit under each of several assumptions, side by side.
+    """Return the contrasts at one visit under each of several assumptions, side by side.
 
     Args:
         draws: The draws, from `fit`.
@@ -79,8 +88,8 @@ def compare(
     impute = imputer_of(draws)
     chosen = at_one_visit(draws.trial, analysis, visit, {"adjust": adjust, **options}, draws.method)
     left_out: Notes = {}
-    if assumptions is None and isinstance(draws.method, FollowUpMethod):
-        assumptions = [kind() for kind in draws.method.strategies]
+    if assumptions is None and isinstance(fitted := model_for(draws.trial), FollowUpModel):
+        assumptions = [kind() for kind in fitted.strategies]
     if assumptions is None:
         copying = [kind(reference=arm) for kind in (J2R, CR, CIR) for arm in reversed(draws.trial.arms)]
         left_out = _why_not_lmcf(draws)
@@ -97,14 +106,14 @@ def compare(
     # A finished result may be of any outcome or definition of response, so its direction is not known.
     if any(isinstance(item, Result) for item in _by_label(assumptions).values()):
         return table
-    return Comparison.of(table, Direction.of(chosen, draws.trial, table.term(table.table["term"].iloc[0])))
+    return extended(table, Comparison, direction=Direction.of(draws.trial, table.term(table.table["term"].iloc[0])))
 
 
 def _why_not_lmcf(draws: Draws) -> Notes:
-    """A note, if this trial and model leave the default table's LMCF undefined."""
+    """Return a note, if this trial and model leave the default table's LMCF undefined."""
     try:
         with quiet():
-            as_method(draws.method).check(draws.trial, draws.model, restated(draws.strategy, "LMCF"))
+            as_method(draws.method).check(draws.trial, draws.model, restated(draws.trial, draws.strategy, "LMCF"))
     except SpecificationError as error:
         return {"LMCF": f"left out. {error}"}
     return {}
@@ -130,7 +139,7 @@ def _label(item: Assumption) -> str:
 
 
 def side_by_side(results: Mapping[str, Result], visit: Label = None) -> Result:
-    """Each result's main contrasts, with any columns of text that its analysis adds."""
+    """Return each result's main contrasts, with any columns of text that its analysis adds."""
     if not results:
         raise SpecificationError("Give at least one assumption.")
     tables = [result.contrasts(visit).assign(assumption=label) for label, result in results.items()]
@@ -150,7 +159,10 @@ def side_by_side(results: Mapping[str, Result], visit: Label = None) -> Result:
 
 
 def _merged_notes(results: Mapping[str, Result]) -> Notes:
-    """Notes that every result shares are kept. Those that differ are given with their rows' labels."""
+    """Merge the results' notes.
+
+    Notes that every result shares are kept. Those that differ are given with their rows' labels.
+    """
     notes = {}
     for heading in dict.fromkeys(heading for result in results.values() for heading in result.notes):
         rows_by_text: dict[str, list[str]] = {}

@@ -26,7 +26,7 @@ class Criterion(NamedTuple):
         return self.on == "p" and self.hypothesis.sides == 2
 
     def conclusion(self, estimate: Values) -> Conclusion:
-        """Where the criterion fixes no side, the estimate at the start does."""
+        """Choose the side. Where the criterion fixes none, the estimate at the start does."""
         named = self.hypothesis.alternative if self.on == "p" else self.on
         side_of_estimate = 2.0 * (estimate > self.value) - 1  # arithmetic, because the estimate may be traced
         tail = None if self.on == "estimate" else self.alpha / self.hypothesis.sides
@@ -40,7 +40,7 @@ class Criterion(NamedTuple):
         return claim if self.arms is None else f"{claim} for {self.favoured(side)}"
 
     def favoured(self, side: Scalar) -> str:
-        """Which arm this side favours or, if the trial has no `better`, which is the higher."""
+        """Return which arm this side favours or, if the trial has no `better`, which is the higher."""
         if self.arms is None:
             return f"the estimate {side_words(side)} {self.value:g}"
         arm, reference = self.arms

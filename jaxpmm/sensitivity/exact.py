@@ -31,31 +31,10 @@ class Surface(TraceableSurface):
         return 0.0
 
     def crossings(self, conclusion: Conclusion, start: np.ndarray, direction: np.ndarray) -> tuple[np.ndarray, bool]:
-        """Find where the slack changes sign along a line.
-
-        Args:
-            conclusion: What must hold, as `concluded` gives it.
-            start: The deltas at which the line starts.
-            direction: The change in the deltas for each unit of distance.
-
-        Returns:
-            The distances, and whether the conclusion holds at the start.
-        """
         padded, slack_at_start = self.run(roots_along, conclusion, start, direction)
         return np.asarray(padded[~np.isnan(padded)]), bool(slack_at_start > 0)
 
     def distance_error(self, conclusion: Conclusion, start: np.ndarray, direction: np.ndarray, t: float) -> float:
-        """Estimate the Monte Carlo error of a crossing, as that of the slack over its slope.
-
-        Args:
-            conclusion: What must hold, as `concluded` gives it.
-            start: The deltas at which the line starts.
-            direction: The change in the deltas for each unit of distance.
-            t: The distance of the crossing.
-
-        Returns:
-            The standard error of that distance.
-        """
         if self.form.rule.exact:
             return 0.0
         delta = start + t * direction

@@ -76,11 +76,6 @@ class Grid(Printable):
         return self.scales.as_ratios(self.to_frame(), self.names)
 
     def layout(self) -> tuple[str, pd.DataFrame, Notes]:
-        """Lay the grid out for printing.
-
-        Returns:
-            The title, the first rows and the notes.
-        """
         lengths = " x ".join(f"{len(axis):,}" for axis in self.axes)
         title = f"Grid of {lengths} points"
         if self.p.size > SHOWN:
@@ -89,7 +84,7 @@ class Grid(Printable):
 
 
 def finite(name: str, values: object) -> np.ndarray:
-    """The values as floats, if all of them are finite numbers."""
+    """Return the values as floats, if all of them are finite numbers."""
     try:
         array = np.asarray(values, float)
     except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError):
@@ -102,11 +97,11 @@ def finite(name: str, values: object) -> np.ndarray:
 
 
 def as_axes(axes: Sequence[object], names: Sequence[str]) -> list[np.ndarray]:
-    """A checked vector of values for each name."""
-    found = [np.atleast_1d(finite("An axis", axis)) for axis in axes]
-    if len(found) != len(names) or any(axis.ndim > 1 or not axis.size for axis in found):
+    """Return a checked vector of values for each name."""
+    arrays = [np.atleast_1d(finite("An axis", axis)) for axis in axes]
+    if len(arrays) != len(names) or any(axis.ndim > 1 or not axis.size for axis in arrays):
         raise SpecificationError(f"Give {len(names)} lists of values, one for each of: {', '.join(names)}.")
-    return found
+    return arrays
 
 
 def size_of(axes: Sequence[np.ndarray]) -> int:
@@ -114,13 +109,13 @@ def size_of(axes: Sequence[np.ndarray]) -> int:
 
 
 def points(axes: Sequence[np.ndarray], start: int, count: int) -> np.ndarray:
-    """`count` of the grid's points from `start` on, or as many as are left."""
+    """Return `count` of the grid's points from `start` on, or as many as are left."""
     number = np.arange(start, min(start + count, size_of(axes)))
-    found = np.empty((len(number), len(axes)))
+    grid = np.empty((len(number), len(axes)))
     for k in reversed(range(len(axes))):
         number, index = np.divmod(number, len(axes[k]))
-        found[:, k] = axes[k][index]
-    return found
+        grid[:, k] = axes[k][index]
+    return grid
 
 
 def frame(names: Sequence[str], at: np.ndarray, values: Point) -> pd.DataFrame:
@@ -129,6 +124,6 @@ def frame(names: Sequence[str], at: np.ndarray, values: Point) -> pd.DataFrame:
 
 
 def parts(axes: Sequence[np.ndarray], rows: int) -> Iterator[np.ndarray]:
-    """The grid's points, `rows` at a time."""
+    """Return the grid's points, `rows` at a time."""
     for start in range(0, size_of(axes), rows):
         yield points(axes, start, rows)

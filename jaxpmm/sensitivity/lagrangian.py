@@ -39,7 +39,7 @@ class Variables(NamedTuple):
 
 @compiled
 def minimise(form: Form, problem: Problem, starts: Array, norm: str) -> Array:
-    """From each start, minimise size + sum(max(multipliers + penalty * c, 0)^2) / (2 penalty), for constraints c <= 0.
+    """Minimise size + sum(max(multipliers + penalty * c, 0)^2) / (2 penalty), for constraints c <= 0.
 
     The size is x'x, or for the l1 and max norms the sum of the bounds, which is smooth where those norms are not.
     """

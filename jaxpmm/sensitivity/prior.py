@@ -21,9 +21,9 @@ MOST_OUTSIDE = 0.01  # the share of a prior that may lie outside a smooth surfac
 
 
 def traced_probability(
-    form: Form, conclusion: Conclusion, prior: "Distribution", draws: int, width: int, bits: np.ndarray
+    form: Form, conclusion: Conclusion, prior: "Distribution", draws: int, width: int, key_data: np.ndarray
 ) -> tuple[Array, Array]:
-    """The share P of the prior's draws d at which the conclusion holds, and its error.
+    """Compute the share P of the prior's draws d at which the conclusion holds, and its error.
 
     A share is a staircase, so its derivatives are taken through the prior's density f, with the draws held fixed:
     they are those of mean((holds - P) f(d) / f0(d)), where f0 is f at the present parameters. The first is the
@@ -32,7 +32,7 @@ def traced_probability(
     shapes = [(width,), ()] if width == 1 else [(width,)]
     if not hasattr(prior, "log_prob") or prior.shape() not in shapes:
         raise SpecificationError(f"Give a NumPyro distribution of {width} values, one for each delta.")
-    drawn = jax.lax.stop_gradient(prior.sample(as_key(bits), (draws,)))
+    drawn = jax.lax.stop_gradient(prior.sample(as_key(key_data), (draws,)))
     log_density = prior.log_prob(drawn).reshape(draws, -1).sum(1)
     for edge in _edges(prior):
         if is_traced(edge):
@@ -52,13 +52,13 @@ def traced_probability(
 
 @jax.jit
 def _holds(form: Form, conclusion: Conclusion, points: Array) -> tuple[Array, Array]:
-    """Whether the conclusion holds at each point, and whether the surface is known there."""
+    """Say whether the conclusion holds at each point, and whether the surface is known there."""
     slack = jax.lax.map(lambda point: form.slack(conclusion, point), points, batch_size=DRAWS_AT_ONCE)
     return slack > 0, form.is_known(points)
 
 
 def _edges(prior: "Distribution") -> Iterator[object]:
-    """The parameters that say where a prior's density jumps to zero."""
+    """Return the parameters that say where a prior's density jumps to zero."""
     from numpyro import distributions
 
     if isinstance(prior, distributions.Delta):
@@ -79,7 +79,8 @@ def _edges(prior: "Distribution") -> Iterator[object]:
 
 @jax.custom_jvp
 def _not_differentiated(edge: Array) -> Array:
-    """Zero. The density's derivative misses the mass that a moving edge sweeps up, so that derivative is refused."""
+    """Return zero. The density's derivative misses the mass that a moving edge sweeps up, so that derivative is
+    refused."""
     return jnp.zeros((), edge.dtype)
 
 

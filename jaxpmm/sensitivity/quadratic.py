@@ -51,7 +51,7 @@ class Point(NamedTuple):
 
 
 def reshaped(points: Point, shape: tuple[int, ...]) -> Point:
-    """The same values with every field in that shape. An empty shape gives scalars."""
+    """Return the same values with every field in that shape. An empty shape gives scalars."""
     return Point._make(field.reshape(shape)[()] for field in points)
 
 
@@ -85,7 +85,7 @@ class Form(eqx.Module):
 
     @abstractmethod
     def scan(self, start: Array, direction: Array) -> Array:
-        """The distances along a line at which to look for a change of conclusion, from zero up."""
+        """Return the distances along a line at which to look for a change of conclusion, from zero up."""
 
     @property
     @abstractmethod
@@ -98,7 +98,7 @@ class Form(eqx.Module):
         """What one point needs, besides Student's t and its deltas."""
 
     def is_known(self, d: Array) -> Array:
-        """Whether the form stands for the analysis at each point."""
+        """Say whether the form stands for the analysis at each point."""
         return jnp.ones(d.shape[:-1], bool)
 
     def as_type(self, dtype: DTypeLike) -> Self:
@@ -109,7 +109,7 @@ class Form(eqx.Module):
         return jax.tree.map(converted, self)
 
     def limits_and_p(self, d: Array, moments: Moments, statistic: Array) -> dict[str, Array]:
-        """The limits are estimate -+ se * t(df)."""
+        """Compute p and the limits, which are estimate -+ se * t(df)."""
         hypothesis = self.hypothesis
         half_width = moments.se * upper_quantile(jnp.asarray(hypothesis.tail, moments.se.dtype), moments.inverse_df)
         lower, upper = hypothesis.limits(moments.estimate - half_width, moments.estimate + half_width, jnp)
@@ -130,7 +130,7 @@ class Form(eqx.Module):
         return Point(estimate=moments.estimate, se=moments.se, df=df, statistic=statistic, **limits_and_p)
 
     def slack(self, conclusion: Conclusion, d: Array) -> Array:
-        """side * (limit - value), which is positive where the conclusion holds."""
+        """Compute side * (limit - value), which is positive where the conclusion holds."""
         moments = self.moments(d)
         beyond = conclusion.side * (moments.estimate - conclusion.value)
         if conclusion.tail is None:
@@ -170,16 +170,16 @@ class Quadratic(Form):
         return self.moments(start).se / jnp.where(speed > 0, speed, 1) * SCAN.astype(start.dtype)
 
     def resampled(self, d: Array) -> Array:
-        """The estimate in each bootstrap sample, along the last axis."""
+        """Return the estimate in each bootstrap sample, along the last axis."""
         assert self.samples is not None
         return _dot(d, self.samples[:, 1:].T) + self.samples[:, 0]
 
     def limits_and_p(self, d: Array, moments: Moments, statistic: Array) -> dict[str, Array]:
-        """Percentiles of the bootstrap samples, if there are any."""
+        """Compute p and the limits, from the percentiles of the bootstrap samples if there are any."""
         if self.samples is None:
             return super().limits_and_p(d, moments, statistic)
-        found = self.hypothesis.percentiles(self.resampled(d), self.hypothesis.margin, jnp)
-        return {name: jnp.asarray(values) for name, values in found.items()}
+        tested = self.hypothesis.percentiles(self.resampled(d), self.hypothesis.margin, jnp)
+        return {name: jnp.asarray(values) for name, values in tested.items()}
 
     def slack(self, conclusion: Conclusion, d: Array) -> Array:
         if self.samples is None or conclusion.tail is None:
@@ -193,7 +193,7 @@ def _dot(a: Values, b: Values) -> Array:
 
 
 def _mean_square(matrix: Values, d: Array) -> Array:
-    """v'Mv, with v = (1, d)."""
+    """Compute v'Mv, with v = (1, d)."""
     return matrix[0, 0] + jnp.sum((2 * matrix[0, 1:] + _dot(d, matrix[1:, 1:])) * d, -1)
 
 
@@ -202,20 +202,20 @@ point_at = compiled(Form.point)
 
 @compiled
 def slope_at(form: Form, conclusion: Conclusion, points: Array) -> tuple[Array, Array]:
-    """The slack at each point, and its gradient."""
+    """Return the slack at each point, and its gradient."""
     return jax.vmap(jax.value_and_grad(form.slack, argnums=1), in_axes=(None, 0))(conclusion, points)
 
 
 def run_in_float64(function: Callable[..., Output], form: Form, *args: object) -> Output:
-    """function(form, *args) with its arrays on the host, whatever transform the caller is in."""
-    where = place(exact=True, single=True)
+    """Call function(form, *args) with its arrays on the host, whatever transform the caller is in."""
+    placement = place(exact=True, single=True)
     with jax.ensure_compile_time_eval():
-        arguments = where.share((fetch(form), *args))
-        return fetch(where.run(function, *arguments))
+        arguments = placement.share((fetch(form), *args))
+        return fetch(placement.run(function, *arguments))
 
 
 def slack_and_slope(form: Form, conclusion: Conclusion, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The slack and its gradient at a few points, in float64."""
+    """Return the slack and its gradient at a few points, in float64."""
     parts = (
         (start, run_in_float64(slope_at, form, conclusion, window(points, start, SLOPE_POINTS)))
         for start in range(0, len(points), SLOPE_POINTS)

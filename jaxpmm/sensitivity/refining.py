@@ -47,7 +47,10 @@ class Refined(NamedTuple):
 
 
 def refine(surface: AnySurface, box: Box, tolerance: float | None, most_points: int | None) -> Refined:
-    """`surface` imputes again at each point. The other arguments are those of `AnySurface.smooth`."""
+    """Fit series to a surface, with more points until they are accurate.
+
+    `surface` imputes again at each point. The other arguments are those of `AnySurface.smooth`.
+    """
     width = len(surface.names)
     if width > MOST_DELTAS:
         raise SpecificationError(f"A smooth surface has at most {MOST_DELTAS} deltas, and this has {width}.")
@@ -62,12 +65,12 @@ def refine(surface: AnySurface, box: Box, tolerance: float | None, most_points: 
     while True:
         checked = min(max(LEAST_CHECKS, fitted // 2), most_points - fitted)
         points = sequence[: fitted + checked]
-        found = _analysed(surface, points)
-        hypothesis = _tested(surface.about.hypothesis, found)
-        exact = values_of(found)
+        analysed = _analysed(surface, points)
+        hypothesis = _tested(surface.about.hypothesis, analysed)
+        exact = values_of(analysed)
         form = fit_series(box, points[:fitted], exact[:fitted], hypothesis)
         error = float(errors(form.values(points), exact, hypothesis).max())
-        mc_errors = np.array([surface.about.limit_error(point, hypothesis.tail) for point in points]) / found.se
+        mc_errors = np.array([surface.about.limit_error(point, hypothesis.tail) for point in points]) / analysed.se
         # Far out every imputation gives the same answer, so the mean over a wide box says too little by itself.
         mc_error = float(max(mc_errors[0], np.sqrt(np.mean(mc_errors**2))))
         wanted = max(mc_error, LEAST_TOLERANCE) if tolerance is None else tolerance
@@ -83,7 +86,8 @@ def refine(surface: AnySurface, box: Box, tolerance: float | None, most_points: 
 
 
 def _points(box: Box, count: int) -> np.ndarray:
-    """The point nearest to no delta, the corners, and then Halton's sequence with the density of Chebyshev's nodes.
+    """Return the point nearest to no delta, the corners, and then Halton's sequence with the density of Chebyshev's
+    nodes.
 
     Any first part of that sequence covers the box evenly, so refining wastes no analysis.
     """
@@ -96,7 +100,7 @@ def _points(box: Box, count: int) -> np.ndarray:
 
 
 def _analysed(surface: AnySurface, points: np.ndarray) -> Point:
-    """The surface remembers its points, so only the new ones cost anything."""
+    """Return the surface remembers its points, so only the new ones cost anything."""
     for k in steps(len(points), 1, "Smoothing"):
         try:
             surface.about.row_at(points[k])
@@ -109,11 +113,14 @@ def _analysed(surface: AnySurface, points: np.ndarray) -> Point:
     return surface.evaluate(points)
 
 
-def _tested(hypothesis: Hypothesis, found: Point) -> Hypothesis:
-    """The hypothesis that gives these rows' p-values. An arm's own value is tested against zero, and not the margin."""
+def _tested(hypothesis: Hypothesis, result: Point) -> Hypothesis:
+    """Return the hypothesis that gives these rows' p-values.
+
+    An arm's own value is tested against zero, and not the margin.
+    """
     for null in (hypothesis.margin, 0.0):
-        again = hypothesis.test(np.asarray(found.estimate), np.asarray(found.se), np.asarray(found.df), null)
-        if np.allclose(again["p"], found.p, rtol=ROUNDING, atol=0):
+        again = hypothesis.test(np.asarray(result.estimate), np.asarray(result.se), np.asarray(result.df), null)
+        if np.allclose(again["p"], result.p, rtol=ROUNDING, atol=0):
             return dataclasses.replace(hypothesis, margin=null)
     raise SpecificationError(
         "This term's p-value does not follow from its estimate, SE and degrees of freedom, so it has no smooth "

@@ -51,48 +51,21 @@ class ReimputedSurface(AnySurface):
         return reshaped(self.evaluate(values.reshape(math.prod(shape), values.shape[-1])), shape)
 
     def _largest_move(self, direction: np.ndarray) -> float:
-        """For each unit of distance, in residual SDs or log odds."""
+        """Return the largest move for each unit of distance, in residual SDs or log odds."""
         return float(np.max(np.abs(direction) * self.unit)) or 1.0
 
     def evaluate(self, points: np.ndarray) -> Point:
-        """Work out the result at many points, a chunk at a time.
-
-        Args:
-            points: A row of deltas for each point.
-
-        Returns:
-            The results, with a value for each point.
-        """
         rows = [self.about.row_at(points[k]) for k in steps(len(points), 1, "Surface")]
         return Point._make(np.array([row[name] for row in rows], float) for name in Point._fields)
 
     def slack(self, conclusion: Conclusion, points: np.ndarray) -> np.ndarray:
-        """Measure how firmly a conclusion holds.
-
-        Args:
-            conclusion: What must hold, as `concluded` gives it.
-            points: A row of deltas for each point.
-
-        Returns:
-            At each point, how far the confidence limit is beyond the value: positive where the conclusion holds.
-        """
-        found = self.evaluate(points)
-        beyond = np.asarray(conclusion.side * (found.estimate - conclusion.value))
+        result = self.evaluate(points)
+        beyond = np.asarray(conclusion.side * (result.estimate - conclusion.value))
         if conclusion.tail is None:
             return beyond
-        return beyond + stdtrit(found.df, conclusion.tail) * found.se
+        return beyond + stdtrit(result.df, conclusion.tail) * result.se
 
     def crossings(self, conclusion: Conclusion, start: np.ndarray, direction: np.ndarray) -> tuple[np.ndarray, bool]:
-        """Find where the slack changes sign along a line.
-
-        Args:
-            conclusion: What must hold, as `concluded` gives it.
-            start: The deltas at which the line starts.
-            direction: The change in the deltas for each unit of distance.
-
-        Returns:
-            The distances, and whether the conclusion holds at the start.
-        """
         from scipy.optimize import brentq
 
         def slack(distance: float) -> float:
@@ -108,25 +81,14 @@ class ReimputedSurface(AnySurface):
                     raise
                 break
         holds = np.array(slacks) > 0
-        found = []
+        distances = []
         for before in np.flatnonzero(holds[1:] != holds[:-1]):
             near = scanned[before]
             far = scanned[before + 1]
-            found.append(brentq(slack, near, far, xtol=ROOT_TOLERANCE * far))
-        return np.array(found), bool(holds[0])
+            distances.append(brentq(slack, near, far, xtol=ROOT_TOLERANCE * far))
+        return np.array(distances), bool(holds[0])
 
     def distance_error(self, conclusion: Conclusion, start: np.ndarray, direction: np.ndarray, t: float) -> float:
-        """Estimate the Monte Carlo error of a crossing, as that of the slack over its slope.
-
-        Args:
-            conclusion: What must hold, as `concluded` gives it.
-            start: The deltas at which the line starts.
-            direction: The change in the deltas for each unit of distance.
-            t: The distance of the crossing.
-
-        Returns:
-            The standard error of that distance.
-        """
         step = max(t / STEPS_A_DISTANCE, LEAST_STEP / self._largest_move(direction))
         before, after = self.slack(conclusion, start + np.outer([t - step, t + step], direction))
         slope = abs(after - before) / (2 * step)

@@ -23,15 +23,15 @@ class Scales(NamedTuple):
         ratio = ratio_name(name) if term.is_log else None
         shifts = [delta.shift for delta in deltas]
         numbers = tuple(float(shift) for shift in shifts if isinstance(shift, int | float | np.number))
-        if not outcome.shifts_are_logs or len(numbers) < len(shifts):
+        if outcome.multiplied is None or len(numbers) < len(shifts):
             return cls(ratio=ratio)
-        return cls(ratio=ratio, multiplied="hazard" if "hazard" in outcome.shift_scale else "rate", shifts=numbers)
+        return cls(ratio=ratio, multiplied=outcome.multiplied, shifts=numbers)
 
     def multipliers(self, delta: np.ndarray) -> np.ndarray | None:
         return None if self.multiplied is None else np.exp(delta * np.array(self.shifts))
 
     def as_ratios(self, table: pd.DataFrame, names: Sequence[str]) -> pd.DataFrame:
-        """A grid's table. The standard error is the delta method's."""
+        """Return a grid's table. The standard error is the delta method's."""
         if self.ratio is None and self.multiplied is None:
             raise SpecificationError("Neither this surface's estimate nor its deltas are on a log scale.")
         table = table.copy()

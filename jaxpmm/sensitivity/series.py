@@ -67,17 +67,17 @@ class Series(Form):
         return jnp.linspace(0, 1, SCAN_POINTS, dtype=start.dtype) * self.box.reach(start, direction, jnp)
 
     def values(self, points: np.ndarray) -> np.ndarray:
-        """The three series in NumPy, with a row for each point."""
+        """Return the three series in NumPy, with a row for each point."""
         return _basis(np.asarray(self.box.scaled(points)), np.asarray(self.degrees)) @ np.asarray(self.coefficients)
 
 
-def values_of(found: Point) -> np.ndarray:
-    """What the series stand for, with a row for each point."""
-    return np.column_stack([found.estimate, np.log(found.se), np.sqrt(1 / found.df)])
+def values_of(result: Point) -> np.ndarray:
+    """Return what the series stand for, with a row for each point."""
+    return np.column_stack([result.estimate, np.log(result.se), np.sqrt(1 / result.df)])
 
 
 def errors(values: np.ndarray, exact: np.ndarray, hypothesis: Hypothesis) -> np.ndarray:
-    """At each point, the larger error of the two limits estimate -+ t SE, in SEs. It bounds that of the estimate."""
+    """Return each point's larger error of the two limits estimate -+ t SE, in SEs. It bounds that of the estimate."""
 
     def half_width(rows: np.ndarray) -> np.ndarray:
         return np.abs(stdtrit(1 / rows[:, 2] ** 2, hypothesis.tail)) * np.exp(rows[:, 1])
@@ -88,7 +88,7 @@ def errors(values: np.ndarray, exact: np.ndarray, hypothesis: Hypothesis) -> np.
 
 
 def fit_series(box: Box, points: np.ndarray, exact: np.ndarray, hypothesis: Hypothesis) -> Series:
-    """Least squares through the first point, with the degrees that have the least leave-one-out error.
+    """Fit least squares through the first point, with the degrees that have the least leave-one-out error.
 
     The first point is the one with no delta, where the surface must agree with the analysis that was reported.
     """
@@ -126,13 +126,13 @@ def _rounded_up(count: int, step: int) -> int:
 
 
 def _basis(x: np.ndarray, degrees: np.ndarray) -> np.ndarray:
-    """Points by terms."""
+    """Evaluate the basis, as points by terms."""
     polynomials = chebvander(x, int(degrees.max()))
     return np.prod([polynomials[:, k, degrees[:, k]] for k in range(x.shape[1])], axis=0)
 
 
 def _choices_of_terms(width: int, most: float) -> Iterator[np.ndarray]:
-    """Each set of at most `most` terms, without the constant, as terms by deltas."""
+    """Return each set of at most `most` terms, without the constant, as terms by deltas."""
     for total in DEGREES[:1] if width == 1 else DEGREES[: DEGREES.index(MOST_PRODUCT_DEGREE) + 1]:
         products = _products(width, total)
         if len(products) + width * total > most:
@@ -144,7 +144,7 @@ def _choices_of_terms(width: int, most: float) -> Iterator[np.ndarray]:
 
 
 def _products(width: int, total: int) -> np.ndarray:
-    """The terms in two or more deltas whose degrees add up to at most `total`."""
+    """Return the terms in two or more deltas whose degrees add up to at most `total`."""
     every = itertools.product(range(total), repeat=width)
     chosen = [term for term in every if sum(term) <= total and term.count(0) <= width - 2]
     return np.array(chosen, int).reshape(-1, width)

@@ -57,7 +57,7 @@ class Search:
         return slack
 
     def along(self, directions: np.ndarray, rough_distance: float) -> np.ndarray:
-        """The first tipping point on each ray, bent along the bounds, from the smallest to the largest."""
+        """Return the first tipping point on each ray, bent along the bounds, from the smallest to the largest."""
         directions = directions[np.isfinite(directions).all(1) & directions.any(1)]
         directions = directions / self.size(directions)[:, None]
         holds_at = np.zeros(len(directions))
@@ -72,7 +72,8 @@ class Search:
         return self.by_size(self.clipped(tips_at[tips, None] * directions[tips]))
 
     def settled(self, points: np.ndarray, near: np.ndarray) -> np.ndarray:
-        """The points that Newton's method brings onto the boundary, while deltas at zero or a bound stay there."""
+        """Return the points that Newton's method brings onto the boundary, while deltas at zero or a bound
+        stay there."""
         at_lower = points < self.lower + near
         points = np.where(points > self.upper - near, self.upper, points)
         points = np.where(at_lower, self.lower, points)
@@ -87,7 +88,10 @@ class Search:
         return points[np.abs(self.slack(points)) < ON_BOUNDARY * se]
 
     def optimised(self, starts: np.ndarray, unit: float, width: np.ndarray, slack: np.ndarray) -> np.ndarray:
-        """The local minimum from each start. `unit` is about the answer's size, and `width` about each delta's."""
+        """Return the local minimum from each start.
+
+        `unit` is about the answer's size, and `width` about each delta's.
+        """
         problem = Problem(
             conclusion=self.conclusion,
             root=unit * self.root,
@@ -101,7 +105,7 @@ class Search:
         return unit * np.where(np.abs(solved) < NEGLIGIBLE, 0, solved) @ self.root.T
 
     def candidates(self, slack: np.ndarray, slope: np.ndarray) -> np.ndarray:
-        """Points that tip, the smallest first, from the slack and its gradient with no delta."""
+        """Return points that tip, the smallest first, from the slack and its gradient with no delta."""
         root = self.root
         count = len(slope)
         variances, combinations = np.linalg.eigh(root.T @ np.asarray(self.form.spread) @ root)
@@ -120,8 +124,8 @@ class Search:
         width = unit * np.linalg.norm(root, axis=1)
         solved = self.optimised(starts, unit, width, slack)
         # The optimiser ends only near the boundary, so its points are brought onto it, in two ways.
-        found = [self.along(solved, rough_distance), self.settled(solved, NEGLIGIBLE * width), on_rays[:1]]
-        return self.by_size(np.vstack(found))
+        candidates = [self.along(solved, rough_distance), self.settled(solved, NEGLIGIBLE * width), on_rays[:1]]
+        return self.by_size(np.vstack(candidates))
 
 
 def smallest(
@@ -133,7 +137,10 @@ def smallest(
     criterion: Criterion,
     conclusion: Conclusion,
 ) -> TippingPoint:
-    """`form` holds the surface's coefficients. The other arguments are those of `Surface.smallest_tipping`."""
+    """Find the smallest deltas that tip the conclusion.
+
+    `form` holds the surface's coefficients. The other arguments are those of `Surface.smallest_tipping`.
+    """
     check_choice("norm", norm, NORMS)
     names = surface.names
     zero = np.zeros(len(names))
@@ -146,8 +153,8 @@ def smallest(
         return not_tipping("not significant", message, names, [], surface.notes)
 
     search = Search(form=form, conclusion=conclusion, norm=norm, root=root, lower=lower, upper=upper)
-    found = search.candidates(slack[0], slope[0])
-    confirmed = (surface._confirmed_smallest(conclusion, candidate, lower, upper) for candidate in found)
+    candidates = search.candidates(slack[0], slope[0])
+    confirmed = (surface._confirmed_smallest(conclusion, candidate, lower, upper) for candidate in candidates)
     delta = next((point for point in confirmed if point is not None), None)
     if delta is None:
         within = "the bounds" if np.isinf(surface.reach(zero, np.ones(len(names)))) else "the bounds and the box"

@@ -65,44 +65,28 @@ class SmoothSurface(TraceableSurface):
         return float((self if self.form.box.contains(delta) else self.reimputed)(delta).estimate)
 
     def _estimate_change(self, start: np.ndarray, axis: np.ndarray) -> float:
-        """Over the whole line through the box, since a step of one may leave it."""
+        """Return the change over the whole line through the box, since a step of one may leave it."""
         self._check_known(start)
         ends = [start + sign * self.reach(start, sign * axis) * axis for sign in (-1, 1)]
         return self._estimate_at(ends[1]) - self._estimate_at(ends[0])
 
     def reach(self, start: np.ndarray, direction: np.ndarray) -> float:
-        """Say how far along a line the surface is known.
-
-        Args:
-            start: The deltas at which the line starts.
-            direction: The change in the deltas for each unit of distance.
-
-        Returns:
-            The distance to the edge of the box.
-        """
         return float(self.form.box.reach(start, direction))
 
     def _clipped(self, points: np.ndarray) -> np.ndarray:
         return self.form.box.clipped(points)
 
     def crossings(self, conclusion: Conclusion, start: np.ndarray, direction: np.ndarray) -> tuple[np.ndarray, bool]:
-        """Find where the slack of the analysis itself changes sign along a line, within the box.
-
-        Args:
-            conclusion: What must hold, as `concluded` gives it.
-            start: The deltas at which the line starts.
-            direction: The change in the deltas for each unit of distance.
-
-        Returns:
-            The distances, and whether the conclusion holds at the start.
-        """
         self._check_known(start)
         return self._confirmed_crossings(conclusion, lambda t: start + t * direction, self.reach(start, direction))
 
     def _confirmed_crossings(
         self, conclusion: Conclusion, path: Callable[[float], np.ndarray], end: float
     ) -> tuple[np.ndarray, bool]:
-        """Along a path from 0 to `end`. The series only say where to look: every sign is the analysis's own."""
+        """Find the crossings along a path from 0 to `end`.
+
+        The series only say where to look: every sign is the analysis's own.
+        """
         from scipy.optimize import brentq
 
         slacks: dict[float, float] = {}
@@ -116,28 +100,17 @@ class SmoothSurface(TraceableSurface):
         smooth_slack = self.slack(conclusion, points) / self.evaluate(points).se
         probes = scanned[_worth_asking(smooth_slack, DOUBT * self.error)].tolist()
         holds = np.array([exact_slack(distance) > 0 for distance in probes])
-        found = []
+        confirmed = []
         for before in np.flatnonzero(holds[1:] != holds[:-1]):
             near = probes[before]
             far = probes[before + 1]
             root = brentq(exact_slack, near, far, xtol=ROOT_TOLERANCE * far)
             # The root of a staircase may be on either side of its step. The one reported is past it.
             past = [t for t, slack in slacks.items() if t >= root and (slack > 0) != holds[before]]
-            found.append(root if slacks.get(root) == 0 else min(past, default=root))
-        return np.array(found), bool(holds[0])
+            confirmed.append(root if slacks.get(root) == 0 else min(past, default=root))
+        return np.array(confirmed), bool(holds[0])
 
     def distance_error(self, conclusion: Conclusion, start: np.ndarray, direction: np.ndarray, t: float) -> float:
-        """Estimate the Monte Carlo error of a crossing, as that of the slack over its slope.
-
-        Args:
-            conclusion: What must hold, as `concluded` gives it.
-            start: The deltas at which the line starts.
-            direction: The change in the deltas for each unit of distance.
-            t: The distance of the crossing.
-
-        Returns:
-            The standard error of that distance.
-        """
         delta = start + t * direction
         _, gradients = self.slopes(conclusion, delta[None])
         return float(self.about.limit_error(delta, conclusion.tail) / abs(gradients[0] @ direction))
@@ -149,7 +122,7 @@ class SmoothSurface(TraceableSurface):
     def _confirmed_smallest(
         self, conclusion: Conclusion, delta: np.ndarray, lower: np.ndarray, upper: np.ndarray
     ) -> np.ndarray | None:
-        """The analysis's own first tipping point on the ray through `delta`, bent along the bounds."""
+        """Return the analysis's own first tipping point on the ray through `delta`, bent along the bounds."""
 
         def path(multiple: float) -> np.ndarray:
             return np.clip(multiple * delta, lower, upper)
@@ -170,12 +143,13 @@ class SmoothSurface(TraceableSurface):
             raise SpecificationError(f"{problem}, and it does not extrapolate. Give smooth() a larger box.")
         if outside > NEGLIGIBLE_OUTSIDE:
             warn(f"{problem}. That share is added to mc_error. Give smooth() a larger box.")
-        found = super()._share_holding(conclusion, self._clipped(points))
-        return found._replace(mc_error=found.mc_error + outside)
+        share = super()._share_holding(conclusion, self._clipped(points))
+        return share._replace(mc_error=share.mc_error + outside)
 
 
 def _worth_asking(slack: np.ndarray, doubt: float) -> np.ndarray:
-    """The positions in a scan of its ends, and of each doubtful stretch's two sides and least and greatest slack."""
+    """Return the positions in a scan of its ends, and of each doubtful stretch's two sides and least and greatest
+    slack."""
     doubtful = np.abs(slack) <= doubt
     changes = (slack[1:] > 0) != (slack[:-1] > 0)
     unsure_steps = changes | doubtful[1:] | doubtful[:-1]
@@ -188,7 +162,10 @@ def _worth_asking(slack: np.ndarray, doubt: float) -> np.ndarray:
 
 
 def smoothed(surface: AnySurface, box: Box, tolerance: float | None, most_points: int | None) -> SmoothSurface:
-    """`surface` imputes again at each point. The other arguments are those of `AnySurface.smooth`."""
+    """Make a smooth surface.
+
+    `surface` imputes again at each point. The other arguments are those of `AnySurface.smooth`.
+    """
     surface(np.zeros(len(surface.names)))  # remembered: a conclusion's side is read there, even under jit
     refined = refine(surface, box, tolerance, most_points)
     notes = {**surface.notes, SMOOTHING_NOTE: refined.note(surface.names)}

@@ -14,16 +14,17 @@ from ..data.followup import FollowUp
 from ..data.labels import as_list, position
 from ..data.trial import Trial
 from ..errors import SpecificationError, check_choice, quiet, show_all
-from ..imputation.deltas import Delta
+from ..imputation.delta_notes import DeltaWords
+from ..imputation.deltas import Delta, moved_cells
 from ..imputation.draws import MethodTraits
-from ..imputation.extent import extent, warn_of_skipped
 from ..imputation.imputations import Imputations
+from ..imputation.listing_notes import describe_counts
 from ..imputation.methods import Method
-from ..imputation.moves import DeltaLike, VaryingDelta, as_deltas, directions, labels, listed, resolve
+from ..imputation.moves import DeltaLike, VaryingDelta, as_deltas, directions, labels, listed, resolve, warn_of_skipped
 from ..inference.ancova import Ancova, ancova
 from ..inference.base import Analysis, check_imputations
 from ..inference.choosing import AnalysisLike, as_analysis
-from ..inference.estimates import imputed_account, is_untouched, notes_of, rule_for
+from ..inference.estimates import is_untouched, notes_of, rule_for
 from ..inference.linear import LinearForm
 from ..models.formula.terms import Adjust
 from ..models.visits import Combination, VisitLike, timepoints
@@ -31,9 +32,9 @@ from ..results.hypothesis import Hypothesis
 from ..results.result import Result
 from ..results.rules import Rubin
 from ..results.terms import CONTRAST, Term
+from ..text.notes import full_notes
 from .base import SurfaceDescription
 from .coefficients import coefficients, is_linear
-from .direction import benefit_side
 from .exact import Surface
 from .quadratic import Point
 from .reimputed import ReimputedSurface
@@ -57,7 +58,7 @@ def surface(
     term: str | None = None,
     **options: object,
 ) -> Surface | ReimputedSurface:
-    """The pooled result for one contrast, as a function of how much of each delta is applied.
+    """Return the pooled result for one contrast, as a function of how much of each delta is applied.
 
     Args:
         imputed: The imputations, from `impute`.
@@ -101,7 +102,7 @@ def at_one_visit(
     options: Mapping[str, object],
     method: MethodTraits | None = None,
 ) -> Analysis:
-    """The analysis at the visit given, or else at its own, or else at the last that the method imputes."""
+    """Return the analysis at the visit given, or else at its own, or else at the last that the method imputes."""
     if analysis is ancova and isinstance(trial, FollowUp):  # the verbs' default
         analysis = trial.usual_analysis
     if visit is None and isinstance(analysis, Analysis):
@@ -132,7 +133,7 @@ class Target:
             raise SpecificationError(f"A surface is for one subgroup of {self.analysis.by}. Choose it with subgroup=.")
 
     def check(self, trial: Trial, method: Method, deltas: Sequence[Delta]) -> None:
-        """What can be told without fitting, for a plan, besides the analysis's own checks."""
+        """Check what can be told without fitting, for a plan, besides the analysis's own checks."""
         _check_names(labels(deltas))
         terms = self.analysis.reported
         if self.term is not None:
@@ -150,7 +151,7 @@ class Target:
         return 0
 
     def exact_form(self, imputed: Imputations, deltas: Sequence[Delta]) -> LinearForm | None:
-        """None if the surface must impute again at each point."""
+        """Return the analysis's linear form, or None if the surface must impute again at each point."""
         if self.term not in (None, CONTRAST) or not is_linear(imputed, deltas):
             return None
         self.analysis.check_imputed(imputed)
@@ -170,7 +171,7 @@ class Target:
         delta: DeltaLike,
         others: Mapping[str, Imputations],
     ) -> Surface:
-        """Each of the `others` adds an axis, which runs from `imputed` at 0 to it at 1."""
+        """Build the exact surface. Each of the `others` adds an axis, which runs from `imputed` at 0 to it at 1."""
         trial = imputed.trial
         analysis = self.analysis
         names = [*labels(deltas), *others]
@@ -196,12 +197,13 @@ class Target:
             deltas=deltas,
             target=self._words(trial, form.rows.arm[row], CONTRAST, analysis.terms[CONTRAST]),
             hypothesis=analysis.hypothesis,
-            notes=_axes_note(imputed, deltas) | notes_of(imputed, moves, form.words, rule, analysis.hypothesis, deltas),
+            notes=_axes_note(imputed, deltas)
+            | notes_of(imputed, moves, form.words, rule, analysis.describe_test(trial), deltas),
             source=replicates,
             arms=_arms(trial, form.rows.arm[row], analysis.terms[CONTRAST]),
             visit=self._visit(trial),
             among=self._among(),
-            benefit=benefit_side(analysis, trial, analysis.terms[CONTRAST]),
+            term=analysis.terms_in(trial)[CONTRAST],
         )
         return Surface(description, quadratic)
 
@@ -225,8 +227,8 @@ class Target:
         row = unmoved.contrast(self.arm, term=self.term)
         with quiet():
             moves = resolve(imputed, delta)
-        notes = {heading: text for heading, text in unmoved.notes.items() if heading != "Delta"} | moves.notes
-        notes["Outcomes"] = imputed_account(imputed, [*moves.deltas, *deltas]).describe()
+        notes = {heading: text for heading, text in full_notes(unmoved).items() if heading != "Delta"} | moves.notes
+        notes["Outcomes"] = describe_counts(imputed.decisions, moved_cells(imputed.trial, [*moves.deltas, *deltas]))
         description = SurfaceDescription(
             names=labels(deltas),
             deltas=deltas,
@@ -239,13 +241,15 @@ class Target:
             term=unmoved.term(row["term"]),
             visit=self._visit(imputed.trial),
             among=self._among(),
-            benefit=benefit_side(self.analysis, imputed.trial, unmoved.term(row["term"])),
         )
         largest_moves = np.abs(directions(imputed, deltas)).max((1, 2, 3))
         return ReimputedSurface(description, largest_moves)
 
     def _hypothesis(self, name: str) -> Hypothesis:
-        """Its margin is what the analysis tests this comparison against, as one half is for a win probability."""
+        """Return the hypothesis.
+
+        Its margin is what the analysis tests this comparison against, as one half is for a win probability.
+        """
         analysis = self.analysis
         if name not in analysis.terms or analysis.terms[name].per_arm:
             return analysis.hypothesis
@@ -297,7 +301,10 @@ def _check_names(names: list[str]) -> None:
 
 def _axes_note(imputed: Imputations, deltas: list[Delta]) -> Notes:
     described = zip(labels(deltas)[:AXES_DESCRIBED], deltas)
-    parts = [f"{name} multiplies {one}, {extent(imputed.trial, imputed.outcome, one)}" for name, one in described]
+    parts = [
+        f"{name} multiplies {one}, {DeltaWords(imputed.trial, imputed.outcome, one).extent()}"
+        for name, one in described
+    ]
     if len(deltas) > AXES_DESCRIBED:
         parts.append(f"and {len(deltas) - AXES_DESCRIBED} more")
     return {"Axes": "; ".join(parts)} if parts else {}

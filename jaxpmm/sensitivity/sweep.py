@@ -9,15 +9,15 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from ..core import limits
-from ..core.aliases import Label
+from ..core.aliases import Label, Notes
 from ..core.keywords import guarded
 from ..errors import SpecificationError, check_type
-from ..imputation.assignment import StrategyLike, assign
 from ..imputation.deltas import Delta
 from ..imputation.draws import Draws
-from ..imputation.estimand import describe
-from ..imputation.handlings import restated
+from ..imputation.handlings import StrategyLike, restated
 from ..imputation.imputations import Imputations
+from ..imputation.listing import decide
+from ..imputation.listing_notes import describe_estimand, describe_strategies
 from ..imputation.moves import DeltaLike, as_deltas, labels
 from ..imputation.strategies import Causal
 from ..inference.ancova import ancova
@@ -52,7 +52,7 @@ class Sweep:
         return table.assign(k0=strategy.k0, k1=strategy.k1) if isinstance(strategy, Causal) else table
 
     def causal(self, shares: np.ndarray, decay: float) -> pd.DataFrame:
-        """At each k0 in `shares`, with k1 = `decay`."""
+        """Evaluate the surface at each k0 in `shares`, with k1 = `decay`."""
         none_kept = self.impute(Causal(0.0, decay))
         form = self.target.exact_form(none_kept, self.deltas)
         if form is not None and all(delta.scale == 1 for delta in self.deltas):
@@ -81,7 +81,7 @@ def sweep(
     term: str | None = None,
     **options: object,
 ) -> pd.DataFrame:
-    """One contrast under each strategy and each combination of deltas.
+    """Return one contrast under each strategy and each combination of deltas.
 
     Args:
         draws: The draws, from `fit`.
@@ -160,7 +160,7 @@ def tipping_k0(
     delta: DeltaLike = None,
     **options: object,
 ) -> TippingPoint:
-    """The share of the benefit, k0, below which the ANCOVA's conclusion stops holding.
+    """Find the share of the benefit, k0, below which the ANCOVA's conclusion stops holding.
 
     Args:
         draws: The draws, from `fit`.
@@ -180,8 +180,8 @@ def tipping_k0(
         The tipping point, whose `delta[0]` is k0. Zero is J2R, so below zero the conclusion survives J2R.
 
     Example:
-        >>> found = pmm.tipping_k0(pmm.fit(pmm.example_trial(), seed=1), alpha=0.01)
-        >>> found.status
+        >>> tipping = pmm.tipping_k0(pmm.fit(pmm.example_trial(), seed=1), alpha=0.01)
+        >>> tipping.status
         'tips'
     """
     impute = imputer_of(draws)
@@ -192,9 +192,12 @@ def tipping_k0(
         return kind(k0, start.k1, reference=start.reference, covariance=start.covariance)
 
     none_kept = impute(keeping(0.0))
-    varied = restated(draws.strategy, keeping(0.0, _AnyShare))
-    trial = none_kept.trial
-    assumptions = {"Estimand": describe(trial, varied), "Assumption": assign(trial, varied).describe()}
+    varied = restated(draws.trial, draws.strategy, keeping(0.0, _AnyShare))
+    listing = decide(none_kept.trial, varied)
+    assumptions: Notes = {
+        "Estimand": describe_estimand(listing),
+        "Assumption": describe_strategies(listing, draws.model.by_arm),
+    }
     none_kept = dataclasses.replace(none_kept, assumptions=assumptions)
     target = target_of(
         draws.trial, ancova, arm=arm, visit=visit, term=None, options={"adjust": adjust, **options}, method=draws.method
@@ -203,6 +206,6 @@ def tipping_k0(
     if form is None:
         raise SpecificationError("k0 belongs to the multivariate normal model. Use another method than Sequential.")
     line = target.exact(none_kept, form, [], delta, others={"k0": impute(keeping(1.0))})
-    found = line.tipping_point([-1.0], alpha, on=on, value=value, start=[start.k0])
-    assert isinstance(found, TippingPoint)  # nothing here is traced
-    return found
+    point = line.tipping_point([-1.0], alpha, on=on, value=value, start=[start.k0])
+    assert isinstance(point, TippingPoint)  # nothing here is traced
+    return point

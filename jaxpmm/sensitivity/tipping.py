@@ -20,7 +20,6 @@ from .scales import Scales
 
 MOST_CROSSINGS = 3
 HALVINGS = 52  # one for each bit of a float64
-LATER_TURNS = "It tips more than once:"
 MOST_NAMED = 4  # the deltas that a message spells out
 
 
@@ -39,6 +38,7 @@ class TippingPoint(Printable):
         point: The pooled result at `delta`, or None unless the conclusion tips.
         notes: How the surface was made, by heading.
         scales: Whether the estimate and the deltas are logarithms of ratios.
+        later_turns: The end of `message` that is about the crossings after the first, if there are any.
     """
 
     delta: np.ndarray
@@ -51,6 +51,7 @@ class TippingPoint(Printable):
     point: Point | None
     notes: Notes
     scales: Scales = Scales()  # noqa: RUF009 (it is immutable)
+    later_turns: str = ""
 
     @property
     def multipliers(self) -> np.ndarray | None:
@@ -72,11 +73,6 @@ class TippingPoint(Printable):
         return table if self.multipliers is None else table.assign(multiplier=self.multipliers)
 
     def layout(self) -> tuple[str, pd.DataFrame, Notes]:
-        """Lay the tipping point out for printing.
-
-        Returns:
-            The message, the deltas and the notes.
-        """
         point = self.point
         if point is None:
             return self.message, pd.DataFrame(), self.notes
@@ -122,7 +118,7 @@ def not_tipping(status: str, message: str, names: list[str], crossings: ArrayLik
 
 
 def place_words(names: list[str], delta: np.ndarray, start: np.ndarray, scales: Scales) -> str:
-    """The deltas that have moved from the start."""
+    """Return the deltas that have moved from the start."""
     places = [f"{name} = {value:.4g}" for name, value in zip(names, delta)]
     if (multipliers := scales.multipliers(delta)) is not None:
         places = [f"{place} ({times:.3g} times the {scales.multiplied})" for place, times in zip(places, multipliers)]
@@ -134,7 +130,7 @@ def place_words(names: list[str], delta: np.ndarray, start: np.ndarray, scales: 
 
 
 def later_turn_words(crossings: np.ndarray, opposite: np.ndarray, at: Callable[[float], str], other_way: str) -> str:
-    """What happens beyond the first crossing. `opposite` holds the crossings of the opposite conclusion."""
+    """Return what happens beyond the first crossing. `opposite` holds the crossings of the opposite conclusion."""
     starts_of_opposite = opposite[::2]  # it starts and stops holding by turns
     turns = []
     for distance in crossings[1:]:
@@ -142,11 +138,12 @@ def later_turn_words(crossings: np.ndarray, opposite: np.ndarray, at: Callable[[
         if distance in starts_of_opposite:
             turn = f"it turns significant the other way, with {other_way},"
         turns.append(f"{turn} at {at(distance)}")
-    return f"{LATER_TURNS} {', and '.join(turns)}."
+    return f"It tips more than once: {', and '.join(turns)}."
 
 
 def roots(form: Form, conclusion: Conclusion, start: Array, direction: Array) -> tuple[Array, Array]:
-    """The first t >= 0 at which slack(start + t * direction) changes sign, padded with NaN, and the slack at t = 0.
+    """Find the first t >= 0 at which slack(start + t * direction) changes sign, padded with NaN, and the slack at t =
+    0.
 
     A scan brackets each root and bisection finds it. Its derivatives come from the implicit function theorem.
     """
@@ -175,9 +172,9 @@ def roots(form: Form, conclusion: Conclusion, start: Array, direction: Array) ->
         slope = linear(jnp.ones_like(target))
         return target / jnp.where(slope == 0, 1, slope)
 
-    found = jax.lax.custom_root(slack, scanned[before], bisect, solve_tangent)
+    distances = jax.lax.custom_root(slack, scanned[before], bisect, solve_tangent)
     is_root = jnp.arange(MOST_CROSSINGS) < changes.sum()
-    return jnp.where(is_root, found, jnp.nan), slacks[0]
+    return jnp.where(is_root, distances, jnp.nan), slacks[0]
 
 
 roots_along = compiled(roots)

@@ -34,7 +34,10 @@ SELECTORS = {"subject": "subjects", "arm": "arm", "reason": "reason", "visit": "
 
 @jax.jit
 def traceable_point(form: Form, d: jax.Array) -> Point:
-    """It is NaN where the form is not known. Those are products, so that all the derivatives too are NaN."""
+    """Evaluate a surface under a JAX transform.
+
+    It is NaN where the form is not known. Those are products, so that all the derivatives too are NaN.
+    """
     known = jnp.where(form.is_known(d), 1, jnp.nan)
     return Point._make(field * known for field in form.point(d * known[..., None]))
 
@@ -98,44 +101,18 @@ class TraceableSurface(AnySurface):
 
     def _in_chunks(self, function: Callable[..., Output], shared: object, points: np.ndarray) -> Output:
         self._check_known(points)
-        where = place()
-        floats = FLOATS_A_POINT + FLOATS_A_DELTA * len(self.names) + self.form.working_floats
-        size = where.chunk(floats, CPU_POINTS if where.on_cpu else ACCELERATOR_POINTS, total=len(points))
-        return where.map(function, fetch(shared), points, size, "Surface")
+        placement = place()
+        workspace = FLOATS_A_POINT + FLOATS_A_DELTA * len(self.names) + self.form.working_floats
+        size = placement.chunk(workspace, CPU_POINTS if placement.on_cpu else ACCELERATOR_POINTS, total=len(points))
+        return placement.map(function, fetch(shared), points, size, "Surface")
 
     def evaluate(self, points: np.ndarray) -> Point:
-        """Work out the result at many points, a chunk at a time.
-
-        Args:
-            points: A row of deltas for each point.
-
-        Returns:
-            The results, with a value for each point.
-        """
         return self._in_chunks(point_at, self.form, points)
 
     def slack(self, conclusion: Conclusion, points: np.ndarray) -> np.ndarray:
-        """Measure how firmly a conclusion holds.
-
-        Args:
-            conclusion: What must hold, as `concluded` gives it.
-            points: A row of deltas for each point.
-
-        Returns:
-            At each point, how far the confidence limit is beyond the value: positive where the conclusion holds.
-        """
         return np.asarray(self._in_chunks(slack_at, (self.form, conclusion), points))
 
     def polish(self, conclusion: Conclusion, points: np.ndarray) -> np.ndarray:
-        """Move points that are near the boundary onto it, if the surface has slopes to do that with.
-
-        Args:
-            conclusion: What must hold, as `concluded` gives it.
-            points: A row of deltas for each point.
-
-        Returns:
-            The points.
-        """
         for _ in range(NEWTON_STEPS):
             slack, slope = self.slopes(conclusion, points)
             steepness = np.sum(slope**2, axis=1)
@@ -178,10 +155,10 @@ class TraceableSurface(AnySurface):
             slope = jax.grad(lambda d: form.moments(d).estimate)(start)
             direction = -conclusion.side * jnp.sign(slope)
         direction = traced_vector("direction", [] if direction is None else direction)
-        found, slack_at_start = jax.jit(roots)(form, conclusion, start, direction)
-        tips = (slack_at_start > 0) & ~jnp.isnan(found[0])
+        distances, slack_at_start = jax.jit(roots)(form, conclusion, start, direction)
+        tips = (slack_at_start > 0) & ~jnp.isnan(distances[0])
         # A product, so that the derivative too is NaN where there is no tipping point.
-        distance = found[0] * jnp.where(tips, 1, jnp.nan)
+        distance = distances[0] * jnp.where(tips, 1, jnp.nan)
         return TracedTippingPoint(delta=start + distance * direction, distance=distance, tips=tips)
 
     def smallest_tipping(
@@ -245,13 +222,13 @@ class TraceableSurface(AnySurface):
         """Refuse if p has no useful slope."""
 
     def _clipped(self, points: np.ndarray) -> np.ndarray:
-        """The nearest points at which the surface is known."""
+        """Return the nearest points at which the surface is known."""
         return points
 
     def _traced_probability(
-        self, conclusion: Conclusion, prior: "Distribution", draws: int, bits: np.ndarray
+        self, conclusion: Conclusion, prior: "Distribution", draws: int, key_data: np.ndarray
     ) -> Probability:
-        probability, error = traced_probability(self.form, conclusion, prior, draws, len(self.names), bits)
+        probability, error = traced_probability(self.form, conclusion, prior, draws, len(self.names), key_data)
         return Probability(probability=cast(float, probability), mc_error=cast(float, error))
 
 

@@ -44,8 +44,8 @@ class Cells(NamedTuple):
             return 1
         return self.regressions.x.shape[2] + self.regressions.earlier.shape[1]
 
-    def floats(self, per_cell: int) -> int:
-        """The working memory of one imputation that holds `per_cell` numbers for each outcome."""
+    def workspace(self, per_cell: int) -> int:
+        """Return the working memory of one imputation that holds `per_cell` numbers for each outcome."""
         subjects = self.slot.shape[1]
         grids = GRIDS * self.slot.size * per_cell
         predictors = PREDICTOR_MATRICES * self.tasks.shape[1] * subjects * self.width
@@ -55,14 +55,14 @@ class Cells(NamedTuple):
         return jax.tree.map(lambda leaf: leaf[task], self.regressions)
 
     def own(self, predict: Callable[[Array], Array], visit: Array) -> Array:
-        """Each subject's row of predict(task), for the regression that imputes them at this visit."""
+        """Return each subject's row of predict(task), for the regression that imputes them at this visit."""
         if self.tasks.shape[1] == 1:
             return predict(self.tasks[visit, 0])
         by_slot = jax.vmap(predict)(self.tasks[visit])
         return by_slot[jnp.maximum(self.slot[visit], 0), jnp.arange(self.slot.shape[1])]
 
     def is_imputed(self, visit: Array) -> Array:
-        """The subjects whom a regression imputes at this visit."""
+        """Return the subjects whom a regression imputes at this visit."""
         return self.slot[visit] >= 0
 
     def on_grid(self, by_cell: Array) -> Array:
@@ -72,7 +72,7 @@ class Cells(NamedTuple):
         return take(by_cell, self.gap_cell)
 
     def gather(self, tails: Array, gaps: Array) -> jax.Array:
-        """The cells' values, from a grid of visits by subjects and from the gaps."""
+        """Return the cells' values, from a grid of visits by subjects and from the gaps."""
         flattened = tails.reshape(-1, *gaps.shape[1:])
         return jnp.asarray(take(jnp.concatenate([flattened, gaps]), self.position))
 

@@ -11,6 +11,7 @@ from ..errors import DataError, show_all
 from ..imputation.moves import FLOAT_BYTES
 from ..kernels.sequential import Regressions
 from ..models.samplers import diagnostics
+from ..text.notes import Note, phrase, short_only
 from .family import Family, Filled
 from .fitting import Drawn, check_room, draw_coefficients
 from .layout import Layout, Task, Terms, lay_out
@@ -43,15 +44,19 @@ def _check_room(family: Family, layout: Layout, m: int) -> None:
 
 
 def fill_gaps(family: Family, layout: Layout, m: int, seed: int) -> Filled:
-    """The first step: each imputation's intermittent gaps, and a clause about them for the notes."""
+    """Return the first step: each imputation's intermittent gaps, and a clause about them for the notes."""
     count = int(layout.gaps.sum())
     _check_room(family, layout, m)
     if not count:
-        return Filled(gaps=np.zeros((m, *family.gap_shape(layout))), words="there are no intermittent gaps")
+        return Filled(gaps=np.zeros((m, *family.gap_shape(layout))), words=short_only("there are no intermittent gaps"))
     filled = family.fill_gaps(layout, m, seed)
-    words = f"intermittent gaps ({count:,}) are filled first under MAR, {filled.words}"
-    if filled.diagnostics is not None:
-        words += f" ({diagnostics.summary(filled.diagnostics)})"
+    mixing = Note() if filled.diagnostics is None else diagnostics.summary(filled.diagnostics)
+    how = phrase(filled.words)
+    words = Note(
+        f"intermittent gaps ({count:,}) are filled first under MAR, {how}{f' ({mixing})' if mixing else ''}",
+        f"Intermittent missing values ({count:,}) were first imputed under MAR, {how.prose}.",
+        remarks=mixing.remarks,
+    )
     return filled._replace(words=words)
 
 
@@ -62,7 +67,7 @@ def check_parameters(family: Family, design: SequentialDesign, m: int) -> None:
 
 
 def draw_parameters(family: Family, design: SequentialDesign, gaps: np.ndarray, seed: int) -> Drawn:
-    """The second step: each imputation's regressions, given its gaps."""
+    """Return the second step: each imputation's regressions, given its gaps."""
     if design.regressions is None:
         return Drawn(gaps=gaps)
     fitter = family.fitter(design.layout, design.regressions)

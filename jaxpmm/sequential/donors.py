@@ -12,9 +12,14 @@ from ..core.aliases import Label, Labels
 from ..data.events import last_observed
 from ..data.labels import as_list
 from ..data.trial import Trial
+from ..data.wording import arm_words
 from ..errors import SpecificationError, check_choice, check_count, show, warn
-from ..imputation.assignment import count_of_subjects
+from ..imputation.listing import Listing
+from ..imputation.listing_notes import AT_RANDOM, count_of_subjects
 from ..names import register
+from ..text.literature import LITTLE, RATITCH
+from ..text.notes import Note, combined
+from ..text.phrases import counted, series
 
 RULES = ("available", "reference", "ccmv", "ncmv", "retrieved")
 PATTERN_RULES = ("ccmv", "ncmv")  # those that take k
@@ -99,6 +104,29 @@ class Donors:
 DonorsLike: TypeAlias = str | Donors | Mapping[Label, str | Donors]
 
 
+def assumption_of(donors: Donors) -> str:
+    """Name a rule for the listing."""
+    return "MAR" if donors == Donors() else f"donors {donors}"
+
+
+def _describe_pool(donors: Donors, trial: Trial) -> Note:
+    arm = donors.copied_arm(trial)
+    who = "the subjects" if donors.subjects is None else f"those of {len(as_list(donors.subjects))} named subjects"
+    if arm is not None:
+        who += f" of {arm_words(trial, [trial.arms[arm]])}"
+    last = "the final visit" if donors.k == 1 else f"one of the final {donors.k} visits"
+    near = "that visit" if donors.k == 1 else f"that visit or one of the next {donors.k - 1}"
+    rules = {
+        "available": "who were observed at the visit",
+        "reference": f"who were observed at the visit (control-based imputation; {RATITCH})",
+        "ccmv": f"who were last observed at {last} (complete-case missing values; {LITTLE})",
+        "ncmv": f"who were last observed at {near} (neighbouring-case missing values)",
+        "retrieved": "who were observed at the visit after their own intercurrent event (retrieved drop-outs)",
+    }
+    cites = {"reference": [RATITCH], "ccmv": [LITTLE]}.get(donors.rule, [])
+    return Note(prose=f"{who} {rules[donors.rule]}{'' if arm is None else ', with no term for treatment'}", cites=cites)
+
+
 class DonorAssignment(NamedTuple):
     rules: list[Donors]  # the first is MAR
     which: Int[np.ndarray, " subjects"]  # the rule that each subject takes from their event on
@@ -107,14 +135,40 @@ class DonorAssignment(NamedTuple):
     def mar(cls, trial: Trial) -> "DonorAssignment":
         return cls(rules=[Donors()], which=np.zeros(len(trial.subjects), int))
 
-    def describe(self, trial: Trial) -> str:
+    def describe(self, listing: Listing) -> Note:
+        trial = listing.trial
         counts = np.bincount(self.which[trial.has_event], minlength=len(self.rules)).tolist()
         parts = [f"donors {rule} for {count_of_subjects(count)}" for rule, count in zip(self.rules, counts) if count]
-        return "; ".join([*parts, "MAR (all available donors) for subjects with no event"])
+        notes = []
+        others = listing.imputed
+        for rule in self.rules[1:]:
+            cells = listing.imputed & (listing.assumed == assumption_of(rule))
+            members = cells.any(axis=1)
+            if members.any():
+                others = others & ~cells
+                pool = _describe_pool(rule, trial)
+                reasons = sorted(map(str, set(trial.events.reason[members]) - {None}))
+                why = (
+                    ""
+                    if not reasons or (self.which[trial.has_event] == self.which[members][0]).all()
+                    else f" ({series(reasons, 'or')})"
+                )
+                prose = (
+                    f"For {counted(int(members.sum()))}{why}, outcomes missing from the intercurrent event on were "
+                    f"imputed from regressions fitted to {pool.prose}."
+                )
+                notes.append(Note(prose=prose, cites=pool.cites))
+        if others.any() or not notes:
+            prose = (
+                f"{'All other missing' if notes else 'Missing'} outcomes were assumed to be {AT_RANDOM}, and imputed "
+                "from regressions fitted to all subjects observed at the visit."
+            )
+            notes.append(Note(prose=prose))
+        return combined(*notes, short="; ".join([*parts, "MAR (all available donors) for subjects with no event"]))
 
 
 def as_donors(given: object, k: int | None = None) -> Donors:
-    """A rule, from itself or its name. `k` goes to a name that takes it."""
+    """Return a rule, from itself or its name. `k` goes to a name that takes it."""
     if isinstance(given, Donors):
         return given
     if not isinstance(given, str):

@@ -20,8 +20,7 @@ from ..runtime.compiling import compiled
 from ..runtime.padding import window
 from ..runtime.placement import place
 from ..runtime.seeds import keys
-from .advice import advice
-from .layout import Layout, Task
+from .layout import Layout, Task, advice
 
 WORKING_COPIES = 4  # how many arrays of a fit's or a draw's size are alive at once
 CHUNK_OF_FEW_FITS = 8
@@ -57,11 +56,11 @@ class Fitter(eqx.Module):
 
     @abstractmethod
     def fit(self, gaps: Float[jax.Array, " G"]) -> PyTree:
-        """Whatever `draw` needs, given one imputation's gaps."""
+        """Fit the regressions, given one imputation's gaps."""
 
     @abstractmethod
-    def draw(self, bits: jax.Array, fitted: PyTree) -> Coefficients:
-        """One draw from the posterior. It is not finite where a fit failed."""
+    def draw(self, key_data: jax.Array, fitted: PyTree) -> Coefficients:
+        """Return one draw from the posterior. It is not finite where a fit failed."""
 
     @property
     @abstractmethod
@@ -80,8 +79,8 @@ def fit_chunk(fitter: Fitter, gaps: jax.Array) -> PyTree:
 
 
 @compiled
-def draw_chunk(fitter: Fitter, fits: PyTree, which: jax.Array, bits: jax.Array) -> Coefficients:
-    return jax.vmap(fitter.draw)(bits, jax.tree.map(lambda leaf: take(leaf, which), fits))
+def draw_chunk(fitter: Fitter, fits: PyTree, which: jax.Array, key_data: jax.Array) -> Coefficients:
+    return jax.vmap(fitter.draw)(key_data, jax.tree.map(lambda leaf: take(leaf, which), fits))
 
 
 def check_room(fitter: Fitter, regressions: int, m: int) -> None:
@@ -90,7 +89,7 @@ def check_room(fitter: Fitter, regressions: int, m: int) -> None:
 
 
 def draw_coefficients(layout: Layout, tasks: list[Task], fitter: Fitter, fits: DistinctFits, seed: int) -> Coefficients:
-    """A draw of every regression for each imputation."""
+    """Return a draw of every regression for each imputation."""
     m = len(fits.fit_of)
     check_room(fitter, len(tasks), m)
     drawn = _fit_and_draw(fitter, len(tasks), fits, keys(seed, "regression", m))
@@ -101,36 +100,39 @@ def draw_coefficients(layout: Layout, tasks: list[Task], fitter: Fitter, fits: D
     return drawn
 
 
-def _fit_and_draw(fitter: Fitter, regressions: int, fits: DistinctFits, bits: np.ndarray) -> Coefficients:
-    """Each chunk of fits stays on the device while the imputations that share them are drawn."""
-    where = place()
+def _fit_and_draw(fitter: Fitter, regressions: int, fits: DistinctFits, key_data: np.ndarray) -> Coefficients:
+    """Fit the regressions and draw from them.
+
+    Each chunk of fits stays on the device while the imputations that share them are drawn.
+    """
+    placement = place()
     floats_of_fit = WORKING_COPIES * regressions * fitter.width * (fitter.rows + fitter.width)
     floats_of_draw = WORKING_COPIES * regressions * fitter.width**2
-    fits_at_once = where.chunk(floats_of_fit, most=_most_fits_at_once(len(fits.gaps)), total=len(fits.gaps))
-    draws_at_once = where.chunk(floats_of_draw, total=len(bits))
+    fits_at_once = placement.chunk(floats_of_fit, most=_most_fits_at_once(len(fits.gaps)), total=len(fits.gaps))
+    draws_at_once = placement.chunk(floats_of_draw, total=len(key_data))
     by_fit = np.argsort(fits.fit_of, kind="stable")
     sorted_fit_of = fits.fit_of[by_fit]
-    on_device = where.share(fitter)
+    on_device = placement.share(fitter)
 
     def chunk(start: int) -> list[tuple[int, Coefficients]]:
-        """Parts of the draws from these fits, each with the number of draws that were left to make."""
-        fitted = where.run(fit_chunk, on_device, where.split(window(fits.gaps, start, fits_at_once)))
+        """Yield parts of the draws from these fits, each with the number of draws that were left to make."""
+        fitted = placement.run(fit_chunk, on_device, placement.split(window(fits.gaps, start, fits_at_once)))
         low, high = np.searchsorted(sorted_fit_of, [start, start + fits_at_once])
         parts = []
         for first in range(low, high, draws_at_once):
             members = window(by_fit[:high], first, draws_at_once)
-            which, their_bits = where.split((fits.fit_of[members] - start, bits[members]))
-            parts.append((high - first, where.run(draw_chunk, on_device, fitted, which, their_bits)))
+            which, their_bits = placement.split((fits.fit_of[members] - start, key_data[members]))
+            parts.append((high - first, placement.run(draw_chunk, on_device, fitted, which, their_bits)))
         return parts
 
-    chunks = where.results(chunk, len(fits.gaps), fits_at_once, "Fitting the regressions")
+    chunks = placement.results(chunk, len(fits.gaps), fits_at_once, "Fitting the regressions")
     unpadded = [_first(count, part) for _, parts in chunks for count, part in parts]
     by_imputation = np.argsort(by_fit)
     return jax.tree.map(lambda *leaves: np.concatenate(leaves)[by_imputation], *unpadded)
 
 
 def _most_fits_at_once(fits: int) -> int:
-    """One of three sizes, so that few fits are not padded to many and few programs are compiled."""
+    """Return one of three sizes, so that few fits are not padded to many and few programs are compiled."""
     if fits == 1:
         return 1
     return CHUNK_OF_FEW_FITS if fits <= CHUNK_OF_FEW_FITS else CHUNK_OF_MANY_FITS

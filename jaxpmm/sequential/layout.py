@@ -18,10 +18,11 @@ from ..models.model import Model
 from ..models.normal.design import canonical_order, orthonormal
 from ..models.normal.gaps import number_cells, reached
 from ..runtime.padding import bucket, pad
-from .donors import DonorAssignment, Donors
+from .donors import PATTERN_RULES, DonorAssignment, Donors
 
 OWN_ARM = -1  # in an array of arms' positions: the subjects keep their own
 ORDER_DECIMALS = 6  # rounding error must not decide the order of subjects
+FEWEST_DONORS = 2  # fewer than these support no regression, however small
 
 
 class Terms(NamedTuple):
@@ -54,6 +55,7 @@ class Task(NamedTuple):
     history: bool = True  # whether it takes the earlier outcomes
     extra: Float[np.ndarray, "subjects columns"] | None = None  # predictors besides the covariates
     name: str | None = None  # what messages call it, if the user did not choose the rule
+    assumption: str | None = None  # what the listing calls it, likewise
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,7 +76,10 @@ class Predictors:
         return cls(trial=trial, matrix=matrix, baseline=baseline)
 
     def at(self, visit: int, arm: int | None) -> Float[np.ndarray, "subjects columns"]:
-        """With everyone in one arm, or with None in their own. The subjects are in the trial's order."""
+        """Return the covariates with everyone in one arm, or with None in their own.
+
+        The subjects are in the trial's order.
+        """
         trial = self.trial
         is_this_visit = np.arange(len(trial.visits)) == visit
         self.matrix.require(trial, is_this_visit[None])
@@ -117,20 +122,20 @@ class Layout:
         return len(self.coding.outcome.categories)
 
     def level_counts(self, subjects: np.ndarray, visit: int) -> Int[np.ndarray, " levels"]:
-        """How many of these subjects were observed at each level of a categorical outcome."""
+        """Return how many of these subjects were observed at each level of a categorical outcome."""
         return (self.y[subjects, visit, None] == np.arange(self.level_count)).sum(axis=0)
 
     def in_order(self, order: np.ndarray) -> "Layout":
         return dataclasses.replace(self, order=order)
 
     def outcomes(self, rows: np.ndarray) -> Outcomes:
-        """Those of some subjects, padded."""
+        """Return those of some subjects, padded."""
         size = bucket(len(rows))
         gap_number = number_cells(self.gaps, self.gap_count)
         return Outcomes(y=pad(np.nan_to_num(self.y[rows]), size), gap=pad(gap_number[rows], size, self.gap_count))
 
     def tasks(self, assignment: DonorAssignment, wanted: Bool[np.ndarray, "subjects visits"]) -> list[Task]:
-        """The regressions that give the `wanted` outcomes: one for each visit, rule and arm that they need."""
+        """Return the regressions that give the `wanted` outcomes: one for each visit, rule and arm that they need."""
         trial = self.trial
         own_arm = trial.arm[self.order]
         event = trial.events.visit[self.order]
@@ -158,7 +163,7 @@ class Layout:
         return tasks
 
     def describe(self, task: Task) -> str:
-        """How a message about a regression starts."""
+        """Return how a message about a regression starts."""
         rule = f"the rule {task.rule}"
         if task.arm is not None and task.rule.arm is None:
             rule += f" in arm {show(self.trial.arms[task.arm])}"
@@ -176,7 +181,7 @@ def lay_out(trial: Trial, terms: Terms, coding: Coding) -> Layout:
 
 
 def select(regressions: Regressions, rows: np.ndarray) -> Regressions:
-    """The regressions on some of the subjects, padded."""
+    """Return the regressions on some of the subjects, padded."""
 
     def of_rows(array: np.ndarray) -> np.ndarray:
         return pad(array.swapaxes(0, 1)[rows], bucket(len(rows))).swapaxes(0, 1)
@@ -185,8 +190,43 @@ def select(regressions: Regressions, rows: np.ndarray) -> Regressions:
 
 
 def donor_predictors(layout: Layout, regressions: Regressions, task: int, rows: np.ndarray) -> np.ndarray:
-    """One regression's covariates and earlier outcomes for some subjects, with zeros for gaps and for padding."""
+    """Return one regression's covariates and earlier outcomes for some subjects, with zeros for gaps and for
+    padding."""
     earlier = regressions.earlier[task]
     history = layout.y[rows][:, earlier]
     history = np.nan_to_num(history) if regressions.level is None else history == regressions.level[task]
     return np.column_stack([regressions.x[task, rows], history * (earlier >= 0)])
+
+
+def advice(layout: Layout, task: Task, *first: str) -> str:
+    """Return a sentence of the remedies that apply to this regression, after any that the caller puts first."""
+    if task.name is not None:  # its method has none of Sequential's options
+        return "Use fewer covariates in the model, or another method."
+    remedies = [*first, *_more_donors(layout, task)]
+    if task.donors.sum() >= FEWEST_DONORS:
+        remedies.append("use fewer predictors")
+        if task.visit > 0 and layout.terms.history != 0:
+            remedies.append("use a shorter history=")
+    if not remedies:
+        remedies.append("remove the visit")
+    sentence = ", or ".join(remedies)
+    return f"{sentence[0].upper()}{sentence[1:]}."
+
+
+def _more_donors(layout: Layout, task: Task) -> list[str]:
+    """Return a remedy for each thing that keeps out some subject who reached the visit."""
+    trial = layout.trial
+    rule = task.rule
+    remedies = []
+    if rule.subjects is not None:
+        remedies.append("name more subjects in Donors(subjects=)")
+    if rule.rule == "retrieved":
+        remedies.append("choose donors that need no outcomes after the event, such as 'reference' or 'available'")
+    patterns = len(trial.visits) - task.visit
+    if rule.rule in PATTERN_RULES and rule.k < patterns:
+        remedies.append(f"raise k (k={patterns} takes every pattern at this visit)")
+    if rule.copied_arm(trial) is not None:
+        remedies.append("take donors from every arm, as donors='available' does")
+    elif layout.terms.by_arm:
+        remedies.append("fit the arms together, with by_arm=False in both the method and the model")
+    return remedies

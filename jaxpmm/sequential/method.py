@@ -4,32 +4,47 @@ from collections.abc import Mapping, Sized
 from dataclasses import KW_ONLY, dataclass
 from typing import NoReturn
 
+from jaxpmm import names
+
 from ..core import limits
 from ..data.trial import Trial
-from ..errors import SpecificationError, check_choice, check_count, check_flag, warn
+from ..errors import SpecificationError, check_choice, check_count, check_flag, unknown, warn
 from ..files.values import check_savable
-from ..imputation.assignment import StrategyLike, assign
 from ..imputation.draws import Draws, Stored
+from ..imputation.handlings import StrategyLike
 from ..imputation.imputations import Imputations
 from ..imputation.methods import FEWEST, Method
 from ..imputation.outcomes import Outcome
-from ..imputation.strategies import MAR
 from ..models.formula.parsing import Formula
 from ..models.formula.terms import Adjust, analysis_formula
 from ..models.model import Model
 from ..names import register
+from .categorical.families import Binary, Nominal, Ordinal
+from .continuous.families import MeanMatching, Normal
 from .design import SequentialDesign, check_gaps, check_parameters, coded_layout, draw_parameters, fill_gaps
 from .donors import PATTERN_RULES, DonorsLike, as_donors, assign_donors, warn_of_idle_rules
-from .families import BUILT_IN, family_named
 from .family import Family
 from .fitting import Drawn
 from .layout import Layout, Task, Terms
 from .notes import describe_model
 from .regressions import build_regressions
-from .steps import imputations_of, restored, stored_draws
+from .steps import describe_method, imputations_of, listing_of, refuse_strategy, restored, stored_draws
 from .support import Support
 
 MOST_MATCHES = 100
+
+
+# Importing these registers them. This is the order in which a message lists them, before any of a user's.
+BUILT_IN = (Normal, MeanMatching, Binary, Ordinal, Nominal)
+
+
+def family_named(name: object) -> type[Family]:
+    """Find a family by its name. The name must be exact, since results and saved draws repeat it."""
+    for kind in names.matches(Family, name):
+        if name in names.names_of(kind):
+            return kind
+    choices = [*map(names.name_of, BUILT_IN), *names.choices(Family)]
+    raise SpecificationError(unknown("family", name, choices))
 
 
 @register()
@@ -111,14 +126,6 @@ class Sequential(Method):
         return self._family.is_ordinal(len(levels))
 
     def outcome(self, trial: Trial) -> Outcome:
-        """Say what kind of outcome this method imputes.
-
-        Args:
-            trial: The trial.
-
-        Returns:
-            The family's kind of outcome.
-        """
         return self._family.outcome(trial)
 
     def check_scale(self, trial: Trial) -> None:
@@ -130,13 +137,6 @@ class Sequential(Method):
         self._support.check_observed(trial)
 
     def check(self, trial: Trial, model: Model, strategy: StrategyLike) -> None:
-        """Refuse a strategy other than MAR, and any regression or gap model that the data cannot support.
-
-        Args:
-            trial: The trial.
-            model: The imputation model.
-            strategy: The strategy, as `jaxpmm.fit` takes it.
-        """
         check_strategy(trial, strategy)
         design = self.design(trial, model)
         check_gaps(self._family, design.layout, self.m)
@@ -182,17 +182,6 @@ class Sequential(Method):
     def fit(
         self, trial: Trial, model: Model, strategy: StrategyLike, seed: int
     ) -> Draws[Method, SequentialDesign, Drawn]:
-        """Fill the gaps, and draw the regressions. `jaxpmm.fit` calls this.
-
-        Args:
-            trial: The trial.
-            model: The imputation model.
-            strategy: MAR, or None if the events table gives no other.
-            seed: The seed of the random numbers.
-
-        Returns:
-            The gaps and the regressions' parameters for each imputation.
-        """
         check_strategy(trial, strategy)
         design = self.design(trial, model)
         filled = fill_gaps(self._family, design.layout, self.m, seed)
@@ -205,27 +194,23 @@ class Sequential(Method):
             design=design,
             parameters=draw_parameters(self._family, design, filled.gaps, seed),
             notes={
-                "Method": f"multiple imputation by sequential regression, M = {self.m:,}; {filled.words}",
-                "Model": design.layout.predictors.matrix.described(describe_model(self._family, design)),
+                "Method": describe_method(
+                    f"multiple imputation by sequential regression, M = {self.m:,}; {filled.words}",
+                    self.m,
+                    filled,
+                    seed,
+                ),
+                "Model": describe_model(self._family, design),
             },
             diagnostics=filled.diagnostics,
         )
 
     def impute(self, draws: Draws[Method, SequentialDesign, Drawn], strategy: StrategyLike, seed: int) -> Imputations:
-        """Impute the visits after drop-out in turn. `jaxpmm.impute` calls this.
-
-        Args:
-            draws: Draws that this method made.
-            strategy: MAR, or None if the events table gives no other.
-            seed: The seed of the random numbers.
-
-        Returns:
-            The imputations.
-        """
         trial = draws.trial
         check_strategy(trial, strategy)
-        assumption = assign_donors(trial, self.donors, self.k).describe(trial)
-        return imputations_of(self._family, draws, seed, assumption)
+        listing = listing_of(draws, strategy)
+        assumption = assign_donors(trial, self.donors, self.k).describe(listing)
+        return imputations_of(self._family, draws, seed, listing, assumption)
 
     @property
     def unrestricted(self) -> bool:
@@ -233,68 +218,25 @@ class Sequential(Method):
         return self.family == "normal" and self.step is None
 
     def formula(self, trial: Trial, model: Model) -> Formula:
-        """Say what the regressions take besides the earlier outcomes.
-
-        Args:
-            trial: The trial.
-            model: The imputation model.
-
-        Returns:
-            The arm and `predictors`, or else the model's terms.
-        """
         formula, _ = model.formula(trial) if self.predictors is None else analysis_formula(trial, self.predictors)
         return formula
 
     def normal_model(self, draws: Draws) -> NoReturn:
-        """Refuse, since there is no one normal model.
-
-        Args:
-            draws: Draws that this method made.
-
-        Returns:
-            Nothing: it always raises a SpecificationError.
-        """
         raise SpecificationError(
             "Sequential has a regression for each visit, and no one mean or covariance. Use Bayes."
         )
 
     def store(self, draws: Draws[Method, SequentialDesign, Drawn]) -> Stored:
-        """Say what `Draws.save` writes of the imputation model.
-
-        Args:
-            draws: Draws that this method made.
-
-        Returns:
-            The options and the parameters, with the order of the subjects and the predictors that those refer to.
-        """
         check_savable(type(self._family))
         return stored_draws(draws)
 
     def restore(
         self, trial: Trial, model: Model, strategy: StrategyLike, stored: Stored
     ) -> tuple[SequentialDesign, Drawn]:
-        """Undo `store`, for `load`.
-
-        Args:
-            trial: The saved trial.
-            model: The saved model.
-            strategy: The strategy of the saved fit.
-            stored: What `store` gave.
-
-        Returns:
-            The design, with the saved order and predictors, and the parameters.
-        """
         layout = self._layout(trial, model).in_order(stored.design["order"])
         return restored(layout, self._tasks(layout), stored)
 
 
 def check_strategy(trial: Trial, strategy: StrategyLike) -> None:
-    if assign(trial, strategy).having(MAR).all():
-        return
-    fix = "Set the strategy to MAR"
-    if strategy is None:
-        fix = "The events table gives strategies: pass strategy='MAR' to set them aside"
-    raise SpecificationError(
-        "Sequential takes its assumption from donors=, such as donors='reference' for control-based imputation. "
-        f"{fix}, or use method=Bayes()."
-    )
+    reason = "Sequential takes its assumption from donors=, such as donors='reference' for control-based imputation."
+    refuse_strategy(trial, strategy, reason)

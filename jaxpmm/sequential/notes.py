@@ -1,23 +1,40 @@
 """The regressions in words, for a result's notes."""
 
 from ..models.formula.terms import covariates
+from ..text.notes import Note
 from .design import SequentialDesign
 from .family import Family
 from .layout import Layout
 
 
-def describe_model(family: Family, design: SequentialDesign) -> str:
+def describe_model(family: Family, design: SequentialDesign) -> Note:
     layout = design.layout
     terms = layout.terms
     history = "all" if terms.history is None else f"the last {terms.history} of the"
-    clauses = [f"{family.regression} at each visit on {describe_covariates(layout)} and {history} earlier outcomes"]
-    clauses += family.describe()
-    clauses += family.describe_data(layout, design.tasks)
-    if terms.by_arm:
-        clauses.append("fitted in each arm")
-    clauses += family.support.describe()
-    clauses += options_set_aside(family, layout)
-    return "; ".join(clauses)
+    regression = Note(
+        f"{family.regression} at each visit on {describe_covariates(layout)} and {history} earlier outcomes",
+        f"Missing outcomes were imputed one visit at a time, by {family.regression} on {history} earlier outcomes and "
+        f"on {covariate_words(layout)}.",
+    )
+    by_arm = Note("fitted in each arm", "The regressions were fitted in each arm.") if terms.by_arm else ""
+    return layout.predictors.matrix.described(
+        regression,
+        *family.describe(),
+        *family.describe_data(layout, design.tasks),
+        by_arm,
+        *family.support.describe(),
+        *options_set_aside(family, layout),
+    )
+
+
+def covariate_words(layout: Layout, without_arm: bool = False) -> str:
+    """List the covariates for prose.
+
+    Each visit has its own regression, so a term crossed with the visit is that term.
+    """
+    words = layout.predictors.matrix.term_words(layout.trial, within_visit=True, without_arm=without_arm)
+    has_baseline = layout.terms.predictors is None and layout.terms.model.joint_baseline
+    return f"the baseline value and {words}" if has_baseline else words
 
 
 def describe_covariates(layout: Layout) -> str:
@@ -29,7 +46,7 @@ def describe_covariates(layout: Layout) -> str:
 
 
 def options_set_aside(family: Family, layout: Layout) -> list[str]:
-    """The options of the model that the regressions do not follow."""
+    """Return the options of the model that the regressions do not follow."""
     terms = layout.terms
     model = terms.model
     has_joint_model = layout.gaps.any() and not family.categorical

@@ -9,9 +9,8 @@ from ..imputation.moves import FLOAT_BYTES
 from ..kernels.sequential import Regressions
 from ..models.normal.design import canonical_rotation, orthonormal
 from ..runtime.padding import pad
-from .advice import advice
 from .family import Family
-from .layout import Layout, Task
+from .layout import Layout, Task, advice
 
 NO_SPREAD = 1e-7  # the donors' SD along a direction of the standardised covariates, below which they do not vary
 APART = 1e-5  # how far along such a direction a subject must be to differ from every donor
@@ -19,7 +18,7 @@ PADDING = -1  # in place of an earlier visit
 
 
 def build_regressions(family: Family, layout: Layout, tasks: list[Task]) -> Regressions:
-    """On all the subjects, with no padding of them."""
+    """Build the regressions on all the subjects, with no padding of them."""
     covariates = [_covariates(family, layout, task) for task in tasks]
     histories = [_history(family, layout, task) for task in tasks]
     for task, x, history in zip(tasks, covariates, histories):
@@ -41,20 +40,20 @@ def build_regressions(family: Family, layout: Layout, tasks: list[Task]) -> Regr
 
 
 def task_predictors(layout: Layout, task: Task) -> Float[np.ndarray, "subjects columns"]:
-    """A regression's predictors other than its earlier outcomes, as they were measured."""
+    """Return a regression's predictors other than its earlier outcomes, as they were measured."""
     x = layout.predictors.at(task.visit, task.arm)[layout.order]
     return x if task.extra is None else np.column_stack([x, task.extra])
 
 
 def donor_spreads(basis: np.ndarray, is_donor: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The columns centred over the donors, and the donors' SDs along their principal axes, and those axes."""
+    """Return the columns centred over the donors, and the donors' SDs along their principal axes, and those axes."""
     centred = basis - basis[is_donor].mean(axis=0)
     _, spreads, axes = np.linalg.svd(centred[is_donor] / np.sqrt(is_donor.sum()), full_matrices=False)
     return centred, spreads, axes
 
 
 def _covariates(family: Family, layout: Layout, task: Task) -> Float[np.ndarray, "subjects columns"]:
-    """A constant, and then columns that are centred and orthonormal over the donors."""
+    """Return a constant, and then columns that are centred and orthonormal over the donors."""
     x = task_predictors(layout, task)
     used = task.donors | task.recipients
     is_donor = task.donors[used]
@@ -79,7 +78,7 @@ def _covariates(family: Family, layout: Layout, task: Task) -> Float[np.ndarray,
 
 
 def _history(family: Family, layout: Layout, task: Task) -> Int[np.ndarray, "columns 2"]:
-    """The visit and level of each column of earlier outcomes."""
+    """Return the visit and level of each column of earlier outcomes."""
     depth = layout.terms.history if task.history else 0
     first = 0 if depth is None else max(task.visit - depth, 0)
     columns = [

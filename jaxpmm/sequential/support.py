@@ -62,7 +62,7 @@ class Support:
         return np.asarray(np.abs(steps - np.round(steps)) > ROUNDING)
 
     def nearest(self, values: np.ndarray) -> np.ndarray:
-        """The nearest values that the outcome can take."""
+        """Return the nearest values that the outcome can take."""
         if self.step is not None:
             values = self.step * np.round(values / self.step)
         low, high = self.limits

@@ -41,7 +41,7 @@ def _strategy(options: Options) -> Strategy:
 
 
 def _is_simple(delta: object) -> bool:
-    """Whether it is a shift in the outcome's units, by arm alone."""
+    """Say whether it is a shift in the outcome's units, by arm alone."""
     if not isinstance(delta, Delta):
         return False
     by_label = isinstance(delta.shift, Mapping) or hasattr(delta.shift, "columns")
@@ -50,7 +50,7 @@ def _is_simple(delta: object) -> bool:
 
 
 def is_batched(options: Options) -> bool:
-    """Whether these arguments of `analyze` can run here."""
+    """Say whether these arguments of `analyze` can run here."""
     if set(options) - {"method", "strategy", "delta"}:
         return False
     if not all(_is_simple(delta) for delta in listed(options.get("delta"))):
@@ -68,7 +68,7 @@ def is_batched(options: Options) -> bool:
 
 
 def _kind_and_size(method: Method, subjects: int) -> tuple[str, int]:
-    """Where the parameters come from, and how many sets of them there are."""
+    """Return where the parameters come from, and how many sets of them there are."""
     if isinstance(method, Sequential):
         return "sequential", method.m
     if isinstance(method, Bayes):
@@ -83,7 +83,7 @@ def _kind_and_size(method: Method, subjects: int) -> tuple[str, int]:
 
 
 def _shifts(scenario: Scenario, deltas: list[Delta], scale: float, example: Trial) -> np.ndarray:
-    """The sum of the deltas on the standard scale, by arm, event and visit."""
+    """Return the sum of the deltas on the standard scale, by arm, event and visit."""
     visits = len(scenario.visits)
     shifts = np.zeros((len(scenario.arms), visits + 1, visits))
     for delta in deltas:
@@ -93,7 +93,10 @@ def _shifts(scenario: Scenario, deltas: list[Delta], scale: float, example: Tria
 
 
 def analysis_of(scenario: Scenario, options: Options, scale: float, example: Trial) -> BatchedAnalysis:
-    """`example` is any trial of the scenario, and `scale` the unit of the standard scale."""
+    """Prepare an analysis for batches of trials.
+
+    `example` is any trial of the scenario, and `scale` the unit of the standard scale.
+    """
     method = _method(options)
     strategy = _strategy(options)
     if type(strategy) is LMCF and scenario.arrays.dropout[:, 0].any():
@@ -122,7 +125,7 @@ def analysis_of(scenario: Scenario, options: Options, scale: float, example: Tri
 
 
 def _pooled(rule: Pooling, estimates: np.ndarray, variances: np.ndarray, hypothesis: Hypothesis) -> np.ndarray:
-    """COLUMNS by trials by contrasts, from arrays of trials by imputations by contrasts."""
+    """Pool arrays of trials by imputations by contrasts into COLUMNS by trials by contrasts."""
     trials, imputations, contrasts = estimates.shape
 
     def by_imputation(values: np.ndarray) -> np.ndarray:
@@ -134,7 +137,7 @@ def _pooled(rule: Pooling, estimates: np.ndarray, variances: np.ndarray, hypothe
 
 
 def run(scenario: Scenario, options: Options, trials: int, seed: int, hypothesis: Hypothesis) -> np.ndarray:
-    """COLUMNS by trials by contrasts, with NaN for a trial that could not be analysed."""
+    """Return COLUMNS by trials by contrasts, with NaN for a trial that could not be analysed."""
     centre = scenario.arrays.means[0, 0]
     scale = scenario.arrays.sd[0, -1]
     analysis = analysis_of(scenario, options, scale, scenario.trial(seed))
@@ -142,23 +145,23 @@ def run(scenario: Scenario, options: Options, trials: int, seed: int, hypothesis
     imputations = analysis.size * analysis.repeats
     complete_df = subjects - analysis.arms - 1.0  # a mean for each arm, and the baseline's slope
     rule = _method(options).pooling(Rubin(m=imputations, complete_df=complete_df, form="barnard-rubin"))
-    where = place(exact=analysis.weighted)
-    chunk = where.chunk(FLOATS_A_CELL * imputations * subjects * len(scenario.visits), total=trials)
+    placement = place(exact=analysis.weighted)
+    chunk = placement.chunk(FLOATS_A_CELL * imputations * subjects * len(scenario.visits), total=trials)
     group = chunk * max(GROUP_ROWS // (chunk * max(subjects, imputations)), 1)
-    bits = keys(seed, "simulation", trials)
-    found = np.full((len(COLUMNS), trials, analysis.arms - 1), np.nan)
+    key_data = keys(seed, "simulation", trials)
+    results = np.full((len(COLUMNS), trials, analysis.arms - 1), np.nan)
     for start in steps(trials, group, "Simulating"):
         numbers = np.arange(start, min(start + group, trials))
         people = scenario.draw(seed, numbers)
         data = TrialData(
-            bits=bits[numbers],
+            bits=key_data[numbers],
             baseline=(people.baseline - centre) / scale,
             y=np.where(people.seen, people.y - centre, 0) / scale,
             event=people.event,
             seen=people.seen,
         )
-        estimates, variances = where.map(simulate_chunk, analysis, data, chunk, "Analysing")
+        estimates, variances = placement.map(simulate_chunk, analysis, data, chunk, "Analysing")
         good = np.isfinite(estimates + variances).all(axis=(1, 2))
         if good.any():
-            found[:, numbers[good]] = _pooled(rule, scale * estimates[good], scale**2 * variances[good], hypothesis)
-    return found
+            results[:, numbers[good]] = _pooled(rule, scale * estimates[good], scale**2 * variances[good], hypothesis)
+    return results

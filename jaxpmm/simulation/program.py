@@ -51,7 +51,7 @@ class BatchedAnalysis(eqx.Module):
     weighted: bool  # whether the ANCOVA is of the resample
 
     def __call__(self, trial: TrialData) -> tuple[Array, Array]:
-        """Each arm's contrast and its variance, in every completed data set of one trial."""
+        """Return each arm's contrast and its variance, in every completed data set of one trial."""
         resample_key, parameter_key, noise_key = jax.random.split(as_key(jnp.asarray(trial.bits)), 3)
         x = self.design(self.arm, trial)
         before_event = jnp.arange(trial.y.shape[1]) < trial.event[:, None]
@@ -70,7 +70,7 @@ class BatchedAnalysis(eqx.Module):
         return jnp.column_stack([jnp.ones(len(arm)), treated, trial.baseline])
 
     def weights(self, key: Array) -> Array:
-        """How often each subject is in each resample. For conditional means, the first is the trial itself."""
+        """Return how often each subject is in each resample. For conditional means, the first is the trial itself."""
         count = len(self.arm)
         if self.kind == "jackknife":
             return 1 - jnp.eye(count + 1, count, k=-1)
@@ -82,7 +82,7 @@ class BatchedAnalysis(eqx.Module):
         return weights if self.random else weights.at[0].set(1)
 
     def regressions(self, key: Array, rows: Array, fitted: Array, weights: Array | None) -> Array:
-        """Each visit's regression, by REML in each resample or from the posterior. NaN with too few subjects.
+        """Return each visit's regression, by REML in each resample or from the posterior. NaN with too few subjects.
 
         `rows` holds the design and then the outcomes, and `fitted` says which visits of each subject are used.
         """
@@ -93,32 +93,32 @@ class BatchedAnalysis(eqx.Module):
         estimable = jnp.abs(rows[:, :-visits]).T @ self.donor > 0
         residual_df = counted @ fitted - estimable.sum()
         lower = factored.factors(rows, fitted, counted, jnp.zeros(()))
-        found = jax.vmap(factored.regressions, (0, None, 0))(lower, jnp.zeros((visits, width)), residual_df)
+        fits = jax.vmap(factored.regressions, (0, None, 0))(lower, jnp.zeros((visits, width)), residual_df)
         if weights is None:
             if self.kind == "weak":  # its scale matrix is the REML estimate
-                scale = jnp.pad(covariance_of(found[0, :, -visits:]), (width - visits, 0))
+                scale = jnp.pad(covariance_of(fits[0, :, -visits:]), (width - visits, 0))
                 lower = factored.factors(rows, fitted, counted, scale)
-            found = jnp.asarray(self.posterior(key, lower[0], residual_df[0], estimable))
+            fits = jnp.asarray(self.posterior(key, lower[0], residual_df[0], estimable))
 
         # Every visit needs more subjects than its regression has terms, and some in each arm.
         terms = width - visits + jnp.arange(visits)
         in_arm = jnp.einsum("bn,nj,na->bja", counted, fitted, jax.nn.one_hot(self.arm, self.arms))
         enough = jnp.all((counted > 0) @ fitted > terms, axis=1)
         enough &= jnp.all((in_arm > 0) | ~estimable[: self.arms], axis=(1, 2))
-        return jnp.where(enough[:, None, None], found, jnp.nan)
+        return jnp.where(enough[:, None, None], fits, jnp.nan)
 
     def posterior(self, key: Array, lower: Array, residual_df: Array, estimable: Array) -> Values:
-        """Draws of the regressions, from the Cholesky factors of each visit's cross-products."""
+        """Draw the regressions, from the Cholesky factors of each visit's cross-products."""
         visits = len(residual_df)
         drawn = jnp.concatenate([estimable, jnp.ones(visits, bool)])
-        bits = jax.random.key_data(key)
-        noise = normal(bits, self.size * visits * len(drawn), lower.dtype).reshape(self.size, visits, len(drawn))
+        key_data = jax.random.key_data(key)
+        noise = normal(key_data, self.size * visits * len(drawn), lower.dtype).reshape(self.size, visits, len(drawn))
         df = factored.posterior_df(self.kind, residual_df, visits)
-        chi2 = chi_square(bits, jnp.broadcast_to(df, (self.size, visits)))
+        chi2 = chi_square(key_data, jnp.broadcast_to(df, (self.size, visits)))
         return jax.vmap(factored.regressions, (None, 0, 0))(lower, noise * drawn, chi2)
 
     def means(self, trial: TrialData, x: Array, coefficients: Values) -> Array:
-        """The strategy's mean, by visit, subject and imputation."""
+        """Return the strategy's mean, by visit, subject and imputation."""
         as_reference = self.design(jnp.full(len(x), self.reference), trial)
 
         def mean_at(coef: Values) -> Array:
@@ -132,15 +132,15 @@ class BatchedAnalysis(eqx.Module):
         return constant + slopes @ coefficients.reshape(len(coefficients), -1).T
 
     def last_visit(self, key: Array, trial: TrialData, x: Array, regressions: Array) -> Array:
-        """The completed outcomes at the last visit, by imputation and subject."""
+        """Return the completed outcomes at the last visit, by imputation and subject."""
         y = trial.y
         seen = jnp.asarray(trial.seen)
         coefficients, roots = jax.vmap(factored.marginal)(regressions.repeat(self.repeats, axis=0))
         mean = self.means(trial, x, coefficients)
         noise: Values = jnp.zeros((y.shape[1], 1, 1))
         if self.random:
-            bits = jax.random.key_data(jax.random.split(key, len(coefficients)))
-            noise = normal(bits, y.size, y.dtype).reshape(mean.shape)
+            key_data = jax.random.key_data(jax.random.split(key, len(coefficients)))
+            noise = normal(key_data, y.size, y.dtype).reshape(mean.shape)
         carried = self.carried_shifts[self.arm, trial.event].T[..., None]
         added = self.added_shifts[self.arm, trial.event].T[..., None]
 
@@ -154,7 +154,7 @@ class BatchedAnalysis(eqx.Module):
 
 
 def _ancova(x: Array, y: Array) -> tuple[Array, Array]:
-    """b = (X'X)^-1 X'y for each row of y, and the diagonal of s^2 (X'X)^-1."""
+    """Compute b = (X'X)^-1 X'y for each row of y, and the diagonal of s^2 (X'X)^-1."""
     count, terms = x.shape
     root = inverse_root(x.T @ x)
     coefficients = y @ x @ root.T @ root
@@ -163,7 +163,10 @@ def _ancova(x: Array, y: Array) -> tuple[Array, Array]:
 
 
 def _weighted_ancova(x: Array, y: Array, weights: Array) -> tuple[Array, Array]:
-    """b = (X'WX)^-1 X'Wy for each row of y and the weights. Resampling gives the variance, so this one is zero."""
+    """Compute b = (X'WX)^-1 X'Wy for each row of y and the weights.
+
+    Resampling gives the variance, so this one is zero.
+    """
     products = jnp.tensordot(weights, x[:, :, None] * x[:, None], axes=1)
     contrasts = solve(cholesky(products), (weights * y) @ x)[:, CONTRASTS]
     return jnp.asarray(contrasts), jnp.zeros_like(contrasts)

@@ -130,7 +130,10 @@ class Scenario:
         return 0 if strategy.reference is None else position("reference arm", strategy.reference, self.arms)
 
     def _by_arm(self, name: str, shape: tuple[int, ...], optional: bool = False) -> np.ndarray:
-        """An argument for each arm. An optional one is zero for an arm left out, and one number serves all visits."""
+        """Return an argument for each arm.
+
+        An optional one is zero for an arm left out, and one number serves all visits.
+        """
         given = getattr(self, name)
         if isinstance(given, Mapping):
             values: list[object] = [0 if optional else None] * len(self.arms)
@@ -184,7 +187,7 @@ class Scenario:
         )
 
     def _events(self, arm: np.ndarray, scores: np.ndarray, uniform: np.ndarray) -> np.ndarray:
-        """Each subject's first visit with the event, from their scores on treatment, the baseline first."""
+        """Return each subject's first visit with the event, from their scores on treatment, the baseline first."""
         arrays = self.arrays
         standard = (scores - arrays.means[0]) / arrays.sd[0]
         log_odds = logit(arrays.dropout)[arm] + self.on_previous * standard[:, :-1] + self.on_current * standard[:, 1:]
@@ -193,7 +196,7 @@ class Scenario:
         return np.argmax(np.column_stack([happens, after_the_end]), axis=1)
 
     def _people(self, arm: np.ndarray, normal: np.ndarray, uniform: np.ndarray) -> tuple[People, np.ndarray]:
-        """From normal and uniform numbers for each subject and time. Also the last score had there been no event."""
+        """Simulate subjects from normal and uniform numbers, with each one's last score had there been no event."""
         arrays = self.arrays
         strategy = self.strategy
         visits = len(self.visits)
@@ -204,7 +207,10 @@ class Scenario:
             return arrays.means[group, 1:] + arrays.slope[group] * (baseline - arrays.means[group, 0])[:, None]
 
         def continued(mean: np.ndarray, earlier: np.ndarray, start: Values | int, own_rows: Values | int) -> np.ndarray:
-            """Scores from `start` on, given those before. The first `own_rows` regressions are the own arm's."""
+            """Simulate scores from `start` on, given those before.
+
+            The first `own_rows` regressions are the own arm's.
+            """
             y = earlier.copy()
             for j in range(visits):
                 row = arrays.root[np.where(j < own_rows, arm, reference), j]
@@ -304,7 +310,7 @@ class Scenario:
 
 
 def subjects_of(own: Values, reference: Values, event: Values, baseline: Values, times: Values) -> Subject:
-    """What a strategy needs, in NumPy or JAX. `times` start with the baseline's."""
+    """Return what a strategy needs, in NumPy or JAX. `times` start with the baseline's."""
     visit = np.arange(own.shape[1])
     is_last_before = visit == event[:, None] - 1
     # Before an event at the first visit, the last mean is the baseline.

@@ -25,7 +25,6 @@ from ..runtime.seeds import check_seed
 from ..text.display import Printable
 from . import batched
 from .batched import COLUMNS, Options
-from .measures import MEASURES, PROPORTIONS, measures
 from .scenario import Scenario
 
 OwnAnalysis: TypeAlias = Callable[[Trial, int], Result]  # from a trial and a seed
@@ -67,11 +66,6 @@ class Characteristics(Printable):
         return self.table.copy()
 
     def layout(self) -> tuple[str, pd.DataFrame, Notes]:
-        """Lay the table out for printing.
-
-        Returns:
-            The title, the measures with their errors in brackets, and the notes.
-        """
         table = self.table
         magnitude = int(np.floor(np.log10(table["model_se"].min() * DIGIT_STEP)))
         shown = table[["analysis", "arm", "truth"]].copy()
@@ -86,13 +80,13 @@ class Characteristics(Printable):
 class Replications(NamedTuple):
     """One analysis of every trial."""
 
-    found: np.ndarray  # COLUMNS by trials by contrasts, with NaN for a trial that failed
+    estimates: np.ndarray  # COLUMNS by trials by contrasts, with NaN for a trial that failed
     in_batches: bool
     fallbacks: int  # trials that the batches left to `analyze`
 
 
 def _analyze(options: Options, trial: Trial, seed: int) -> Result:
-    """A delta that reaches no cell of this one trial is no mistake."""
+    """Allow the deltas to reach no cell, which is no mistake in one simulated trial."""
     deltas = []
     for delta in listed(options.get("delta")):
         with contextlib.suppress(NoCellError):
@@ -103,7 +97,7 @@ def _analyze(options: Options, trial: Trial, seed: int) -> Result:
 
 
 def _contrasts(result: Result, arms: list[Label]) -> np.ndarray:
-    """COLUMNS by contrasts."""
+    """Return COLUMNS by contrasts."""
     check_type("What an analysis returns", result, Result, "a result, such as mmrm() gives")
     if "arm" in result.table:
         if len(result.contrast_terms) > 1:
@@ -114,24 +108,24 @@ def _contrasts(result: Result, arms: list[Label]) -> np.ndarray:
     return result.table[COLUMNS].to_numpy(float).T
 
 
-def _lacking(found: np.ndarray) -> list[int]:
-    """The numbers of the trials that have no estimate."""
-    return np.flatnonzero(np.isnan(found[0]).any(axis=1)).tolist()
+def _lacking(results: np.ndarray) -> list[int]:
+    """Return the numbers of the trials that have no estimate."""
+    return np.flatnonzero(np.isnan(results[0]).any(axis=1)).tolist()
 
 
-def _one_by_one(scenario: Scenario, analysis: OwnAnalysis, found: np.ndarray, seed: int) -> None:
+def _one_by_one(scenario: Scenario, analysis: OwnAnalysis, results: np.ndarray, seed: int) -> None:
     """Fill in the trials that `found` lacks, and sum up their warnings in one."""
-    numbers = _lacking(found)
+    numbers = _lacking(results)
     with collected() as messages:
         for done in steps(len(numbers), 1, "Simulating"):
             number = numbers[done]
             try:
                 result = analysis(scenario.trial(seed, number), (seed * SEED_STRIDE + number) % SEED_RANGE)
             except (FitError, DataError):
-                if done + 1 == min(len(numbers), EARLY_FAILURES) and np.isnan(found).all():
+                if done + 1 == min(len(numbers), EARLY_FAILURES) and np.isnan(results).all():
                     raise
                 continue
-            found[:, number] = _contrasts(result, scenario.arms[1:])
+            results[:, number] = _contrasts(result, scenario.arms[1:])
     if messages:
         warn(f"The analyses gave {len(messages):,} warnings. The first: {messages[0]}")
 
@@ -140,10 +134,10 @@ def _replicate(
     scenario: Scenario, name: str, given: Options | OwnAnalysis, trials: int, seed: int, hypothesis: Hypothesis
 ) -> Replications:
     """Run one analysis on every trial, in batches if it can be."""
-    found = np.full((len(COLUMNS), trials, len(scenario.arms) - 1), np.nan)
+    results = np.full((len(COLUMNS), trials, len(scenario.arms) - 1), np.nan)
     if callable(given):
-        _one_by_one(scenario, given, found, seed)
-        return Replications(found=found, in_batches=False, fallbacks=0)
+        _one_by_one(scenario, given, results, seed)
+        return Replications(estimates=results, in_batches=False, fallbacks=0)
     check_type(f"The analysis {show(name)}", given, Mapping, "a dict of analyze's arguments, or a function")
     test = {
         "level": hypothesis.level,
@@ -156,17 +150,17 @@ def _replicate(
     in_batches = batched.is_batched(given)
     fallbacks = 0
     if in_batches:
-        found = batched.run(scenario, given, trials, seed, hypothesis)
+        results = batched.run(scenario, given, trials, seed, hypothesis)
         # A batch leaves out a trial with too few subjects, or with a resample that `analyze` would replace.
-        fallbacks = len(_lacking(found))
-    _one_by_one(scenario, functools.partial(_analyze, {**given, **test}), found, seed)
-    return Replications(found=found, in_batches=in_batches, fallbacks=fallbacks)
+        fallbacks = len(_lacking(results))
+    _one_by_one(scenario, functools.partial(_analyze, {**given, **test}), results, seed)
+    return Replications(estimates=results, in_batches=in_batches, fallbacks=fallbacks)
 
 
-def _analysed(name: str, found: np.ndarray) -> np.ndarray:
-    """The numbers of the trials that have estimates, with a warning if some have none."""
-    trials = found.shape[1]
-    numbers = np.flatnonzero(np.isfinite(found[0]).all(axis=1))
+def _analysed(name: str, results: np.ndarray) -> np.ndarray:
+    """Return the numbers of the trials that have estimates, with a warning if some have none."""
+    trials = results.shape[1]
+    numbers = np.flatnonzero(np.isfinite(results[0]).all(axis=1))
     if len(numbers) < 2:
         raise FitError(f"{show(name)} could analyse {len(numbers)} of the trials. Raise n, or lower dropout.")
     if len(numbers) < trials:
@@ -175,7 +169,7 @@ def _analysed(name: str, found: np.ndarray) -> np.ndarray:
 
 
 def _truths(scenario: Scenario, truth: ArrayLike | None) -> tuple[np.ndarray, np.ndarray]:
-    """The true value of each contrast, and its Monte Carlo error."""
+    """Return the true value of each contrast, and its Monte Carlo error."""
     if truth is None:
         return scenario.truth
     contrasts = len(scenario.arms) - 1
@@ -185,7 +179,7 @@ def _truths(scenario: Scenario, truth: ArrayLike | None) -> tuple[np.ndarray, np
 
 
 def _rejection_is(scenario: Scenario, hypothesis: Hypothesis, truth: float, truth_error: float) -> str:
-    """A rejection is right only if the alternative is true."""
+    """Name what a rejection is: power, or a type I error. A rejection is right only if the alternative is true."""
     effect = truth - hypothesis.margin
     into_alternative = {"less": -effect, "greater": effect, "two-sided": abs(effect)}[hypothesis.alternative]
     noise = TRUTH_ERRORS * truth_error + TRUTH_ROUNDING * scenario.arrays.sd[0, -1]
@@ -243,14 +237,14 @@ def simulate(
     fell_back = []
     for name, given in analyses.items():
         replications = _replicate(scenario, name, given, trials, seed, hypothesis)
-        numbers = _analysed(name, replications.found)
+        numbers = _analysed(name, replications.estimates)
         if not replications.in_batches:
             unbatched.append(str(name))
         if replications.fallbacks:
             fell_back.append(f"{replications.fallbacks:,} of {name}")
         for k, arm in enumerate(scenario.arms[1:]):
             labels = {"analysis": name, "arm": arm}
-            columns = dict(zip(COLUMNS, replications.found[:, numbers, k]))
+            columns = dict(zip(COLUMNS, replications.estimates[:, numbers, k]))
             rows = pd.DataFrame({**labels, "trial": numbers, **columns})
             by_trial.append(rows)
             summary.append(
@@ -270,3 +264,29 @@ def simulate(
         notes["Fallbacks"] = f"trials that the batches left to analyze(): {'; '.join(fell_back)}"
     notes["Run"] = f"seed {seed}; {versions()}"
     return Characteristics(table=pd.DataFrame(summary), trials=pd.concat(by_trial, ignore_index=True), notes=notes)
+
+
+MEASURES = ("bias", "empirical_se", "model_se", "coverage", "rejection")
+PROPORTIONS = ("coverage", "rejection")
+
+
+def measures(rows: pd.DataFrame, truth: float, truth_error: float, alpha: float) -> dict[str, float]:
+    """Return each of MEASURES and its error, from a row for each trial. `truth_error` is that of a simulated truth."""
+    trials = len(rows)
+    empirical_se = rows["estimate"].std()
+    variances = rows["se"] ** 2
+    model_se = np.sqrt(variances.mean())
+    coverage = ((rows["lower"] <= truth) & (truth <= rows["upper"])).mean()
+    rejection = (rows["p"] < alpha).mean()
+    return {
+        "bias": rows["estimate"].mean() - truth,
+        "mc_bias": np.hypot(empirical_se / np.sqrt(trials), truth_error),
+        "empirical_se": empirical_se,
+        "mc_empirical_se": empirical_se / np.sqrt(2 * (trials - 1)),
+        "model_se": model_se,
+        "mc_model_se": variances.std() / np.sqrt(trials) / 2 / model_se,
+        "coverage": coverage,
+        "mc_coverage": np.sqrt(coverage * (1 - coverage) / trials),
+        "rejection": rejection,
+        "mc_rejection": np.sqrt(rejection * (1 - rejection) / trials),
+    }

@@ -27,12 +27,12 @@ NO_MAXIMUM = (
 
 
 def row_count(trial: TimeToEvent) -> int:
-    """The subjects and the padding."""
+    """Return the subjects and the padding."""
     return -(-bucket(len(trial.subjects) + SPARE_ROWS) // BLOCK) * BLOCK
 
 
 def sample_of(trial: TimeToEvent, stratum: Int[np.ndarray, " subjects"], order: np.ndarray | None = None) -> Sample:
-    """The observed follow-up. The subjects are in `order`, or as the trial has them."""
+    """Return the observed follow-up. The subjects are in `order`, or as the trial has them."""
     size = row_count(trial)
     chosen = slice(None) if order is None else order
     is_cell = trial.imputable[:, 0]
@@ -53,7 +53,7 @@ def by_row(trial: TimeToEvent, columns: Float[np.ndarray, "subjects columns"]) -
 
 
 def strata_terms(strata: Labels) -> list[ModelTerm]:
-    """The strata as the terms of a formula, in which a number is a level too."""
+    """Return the strata as the terms of a formula, in which a number is a level too."""
     names = [] if strata is None else [str(name) for name in as_list(strata)]
     spelt = [name if name.isidentifier() else f"`{name}`" for name in names]
     return [(Factor(name=f"C({text})", tree=name, categorical=True),) for name, text in zip(names, spelt)]
@@ -79,12 +79,15 @@ class Columns(NamedTuple):
     transform: Float[np.ndarray, "P P"]
 
     def of(self, arm: int | None = None) -> Float[np.ndarray, "subjects P"]:
-        """With `arm`, as if every subject were in that arm."""
+        """Return the columns. With `arm`, every subject is taken to be in that arm."""
         return (self.matrix.at(0, arm) - self.centre) @ self.transform
 
 
 def columns_of(trial: TimeToEvent, matrix: ModelMatrix, stratum: Int[np.ndarray, " subjects"], what: str) -> Columns:
-    """The baseline hazards do the intercept's work, so a column must vary within the strata."""
+    """Build a hazard model's columns.
+
+    The baseline hazards do the intercept's work, so a column must vary within the strata.
+    """
     if matrix.uses("visit"):
         raise SpecificationError(f"A trial of times to event has no visits. Remove the visit from the {what}.")
     matrix.require(trial, np.ones((1, 1), bool))

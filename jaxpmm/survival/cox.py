@@ -12,28 +12,39 @@ from jaxtyping import Float
 from ..core.aliases import Label, Labels
 from ..core.keywords import guarded
 from ..data.trial import Trial
-from ..errors import SpecificationError, check_choice, show
+from ..errors import SpecificationError, check_choice
 from ..imputation.imputations import Imputations
 from ..imputation.moves import DeltaLike
 from ..inference.choosing import verb_of
 from ..inference.congenial import ModelTerm
+from ..inference.data_sets import DataSets
 from ..inference.estimates import Estimates
 from ..inference.odds import ZERO_SUM
-from ..inference.stratified import strata_of
+from ..inference.stratified import strata_of, stratified_by
 from ..kernels import hazards
 from ..kernels.arrays import Array
 from ..kernels.hazards import Maximum
 from ..kernels.risk_sets import Sample, completed, risk_sets
-from ..models.formula.terms import Adjust, Comparisons, Contrasts, analysis_formula, comparisons_of, covariates
+from ..models.formula.terms import (
+    Adjust,
+    Comparisons,
+    Contrasts,
+    analysis_formula,
+    comparisons_of,
+    covariates,
+    describe_comparisons,
+)
 from ..names import register
 from ..results.columns import table_of
 from ..results.hypothesis import Hypothesis
-from ..results.result import Result
+from ..results.result import Result, extended
 from ..results.terms import Term
 from ..runtime.compiling import compiled
-from .analysis import DataSets, OfImputations, OfObserved, SurvivalAnalysis, run_either
+from ..text.literature import COX
+from ..text.notes import Note, short_only
+from .analysis import OfImputations, OfObserved, SurvivalAnalysis, Times, run_either
 from .arrays import COARSE, FINE, NO_MAXIMUM, Columns, by_row, check_events, columns_of, sample_of, strata_terms
-from .fitting import floats_of
+from .fitting import workspace_of
 from .trial import TimeToEvent, timed
 
 LOG_HAZARD_RATIO = "log hazard ratio"
@@ -41,7 +52,7 @@ TIES = {"efron": "Efron's", "breslow": "Breslow's"}
 WHAT = "Cox regression"
 
 
-class Shared(NamedTuple):
+class CoxInputs(NamedTuple):
     sample: Sample
     x: Float[Array, "P rows"]
     start: Float[Array, " P"]
@@ -50,7 +61,7 @@ class Shared(NamedTuple):
 
 
 @compiled
-def cox_chunk(shared: Shared, values: jax.Array, weights: jax.Array | None) -> Maximum:
+def cox_chunk(shared: CoxInputs, values: jax.Array, weights: jax.Array | None) -> Maximum:
     def one(cells: jax.Array, resampled: jax.Array | None) -> Maximum:
         sets = risk_sets(completed(shared.sample, cells), resampled)
         return hazards.cox(shared.x, sets, efron=shared.efron, start=shared.start, tolerance=shared.tolerance)
@@ -94,45 +105,55 @@ class Cox(SurvivalAnalysis):
     def columns(self, trial: TimeToEvent) -> Columns:
         return columns_of(trial, covariates(trial, self.adjust).matrix, strata_of(trial, self.strata).code, WHAT)
 
-    def fit(self, data: DataSets, columns: Columns) -> Maximum:
-        """Each data set's maximum. Those of completed data are searched for from that of the observed data."""
+    def fit(self, data: Times, columns: Columns) -> Maximum:
+        """Return each data set's maximum. Those of completed data are searched for from that of the observed data."""
         trial = data.trial
         x = by_row(trial, columns.of())
-        shared = Shared(
+        shared = CoxInputs(
             sample=sample_of(trial, strata_of(trial, self.strata).code),
             x=x,
             start=np.zeros(len(x)),
             tolerance=np.asarray(FINE),
             efron=self.ties == "efron",
         )
-        found = DataSets(trial).map(cox_chunk, shared, floats_of(x))
+        fit = DataSets(trial).map(cox_chunk, shared, workspace_of(x))
         if data.imputed is not None:
-            start = found.coef[0] if found.converged[0] else shared.start
-            found = data.map(cox_chunk, shared._replace(start=start, tolerance=np.asarray(COARSE)), floats_of(x))
-        data.refuse(~np.asarray(found.converged), f"The {WHAT} has no finite estimate", NO_MAXIMUM)
-        return found
+            start = fit.coef[0] if fit.converged[0] else shared.start
+            fit = data.map(cox_chunk, shared._replace(start=start, tolerance=np.asarray(COARSE)), workspace_of(x))
+        data.refuse(~np.asarray(fit.converged), f"The {WHAT} has no finite estimate", NO_MAXIMUM)
+        return fit
 
-    def analyse(self, data: DataSets) -> Estimates:
+    def analyse(self, data: Times) -> Estimates:
         columns = self.columns(data.trial)
-        return self.hazard_ratios(data.trial, columns, self.fit(data, columns))
+        return self.hazard_ratios(data, columns, self.fit(data, columns))
 
-    def hazard_ratios(self, trial: TimeToEvent, columns: Columns, found: Maximum) -> Estimates:
-        """Where the arm interacts with a covariate, its log hazard ratio is averaged over the trial's subjects."""
+    def hazard_ratios(self, data: Times, columns: Columns, fit: Maximum) -> Estimates:
+        """Estimate the log hazard ratios.
+
+        Where the arm interacts with a covariate, its log hazard ratio is averaged over the trial's subjects.
+        """
+        trial = data.trial
         comparisons = self._comparisons(trial)
         rows = comparisons.weights @ np.stack([columns.of(arm).mean(0) for arm in range(len(trial.arms))])
-        whitened = np.asarray(found.root) @ rows.T
+        whitened = np.asarray(fit.root) @ rows.T
         _, formula = analysis_formula(trial, self.adjust)
-        parts = [f"{WHAT} of {trial.roles.outcome} on {formula}, with {TIES[self.ties]} ties"]
+        ties = TIES[self.ties]
+        prose = (
+            f"{data.were} analysed by proportional hazards regression ({COX}), with terms for "
+            f"{columns.matrix.term_words(trial)}{stratified_by(trial, self.strata)}. Ties were handled by {ties} "
+            "method, and the arms were compared by the hazard ratio."
+        )
+        parts: list[str] = [Note(f"{WHAT} of {trial.roles.outcome} on {formula}, with {ties} ties", prose, cites=[COX])]
         if strata := strata_of(trial, self.strata).columns:
-            parts.append(f"stratified by {', '.join(strata)}")
-        parts.append(f"reference {show(trial.reference)}")
+            parts.append(short_only(f"stratified by {', '.join(strata)}"))
+        parts.append(describe_comparisons(trial, self.contrasts))
         if any(len(column) > 1 and part.variable.role == "arm" for column in columns.matrix.columns for part in column):
             parts.append("log hazard ratios are averaged over the subjects' covariates")
         return Estimates(
             title=f"{WHAT} of {trial.roles.outcome}",
-            words=columns.matrix.described("; ".join(parts)),
+            words=columns.matrix.described(*parts),
             labels={"term": [LOG_HAZARD_RATIO] * len(rows), "arm": comparisons.labels},
-            estimates=np.asarray(found.coef) @ rows.T,
+            estimates=np.asarray(fit.coef) @ rows.T,
             variances=np.sum(whitened**2, 1),
             within_covariance=np.einsum("mpi,mpj->ij", whitened, whitened) / len(whitened),
         )
@@ -143,12 +164,6 @@ class CoxResult(Result):
     """The result of `cox` on the observed data, with the fit behind it.
 
     Attributes:
-        title: As in any `Result`.
-        table: As in any `Result`.
-        notes: As in any `Result`.
-        delta_values: As in any `Result`.
-        terms: As in any `Result`.
-        correlation: As in any `Result`.
         loglik: The maximum of the log partial likelihood.
     """
 
@@ -156,7 +171,7 @@ class CoxResult(Result):
     _coefficients: pd.DataFrame = field(kw_only=True)
 
     def coefficients(self) -> pd.DataFrame:
-        """The coefficients of the log hazard.
+        """Return the coefficients of the log hazard.
 
         Returns:
             A row for each, with a two-sided test of zero.
@@ -183,20 +198,13 @@ class ObservedCox(Cox, OfObserved):
         self.check(trial)
         data = DataSets(timed(trial))
         columns = self.columns(data.trial)
-        found = self.fit(data, columns)
-        result = self.tested(data, self.hazard_ratios(data.trial, columns, found))
-        coef = columns.transform @ np.asarray(found.coef[0])
-        se = np.linalg.norm(found.root[0] @ columns.transform.T, axis=0)
+        fit = self.fit(data, columns)
+        result = self.tested(trial, self.hazard_ratios(data, columns, fit))
+        coef = columns.transform @ np.asarray(fit.coef[0])
+        se = np.linalg.norm(fit.root[0] @ columns.transform.T, axis=0)
         tests = Hypothesis(level=self.level).test(coef, se, np.full(len(se), np.inf), np.zeros(len(se)))
-        return CoxResult(
-            title=result.title,
-            table=result.table,
-            notes=result.notes,
-            terms=result.terms,
-            correlation=result.correlation,
-            loglik=float(found.loglik[0]),
-            _coefficients=table_of([{"term": columns.matrix.names, **tests}]),
-        )
+        coefficients = table_of([{"term": columns.matrix.names, **tests}])
+        return extended(result, CoxResult, loglik=float(fit.loglik[0]), _coefficients=coefficients)
 
 
 @verb_of(ImputedCox)
@@ -213,7 +221,7 @@ def cox(
     alternative: str = "two-sided",
     margin: float = 0.0,
 ) -> Result:
-    """Cox regression on the arm and covariates: of the observed times, or of every completed data set, pooled.
+    """Fit a Cox regression on the arm and covariates: of the observed times, or of every completed data set, pooled.
 
     Args:
         trial: A `TimeToEvent`, or its imputations from `impute`.
@@ -240,16 +248,4 @@ def cox(
         >>> bool(pmm.cox(trial).contrast().estimate < pmm.cox(imputed).contrast().estimate < 0)
         True
     """
-    return run_either(
-        trial,
-        delta,
-        ImputedCox,
-        ObservedCox,
-        adjust=adjust,
-        strata=strata,
-        ties=ties,
-        contrasts=contrasts,
-        level=level,
-        alternative=alternative,
-        margin=margin,
-    )
+    return run_either(ImputedCox, ObservedCox, **locals())

@@ -17,19 +17,22 @@ from ..core.keywords import guarded
 from ..data.labels import as_list
 from ..data.trial import Trial
 from ..errors import SpecificationError, check_number
+from ..imputation.estimand import unimputed
 from ..imputation.imputations import Imputations
+from ..imputation.listing_notes import record
 from ..imputation.moves import FLOAT_BYTES, DeltaLike, resolve
+from ..inference.data_sets import DataSets
 from ..inference.estimates import notes_of, rule_for
 from ..kernels import survival_curves as kernel
 from ..kernels.arrays import Array
 from ..kernels.risk_sets import Sample, completed, risk_sets
 from ..results.hypothesis import Hypothesis
-from ..results.result import record
 from ..results.rules import Pooling
 from ..runtime.compiling import compiled
 from ..runtime.padding import bucket, pad
 from ..text.display import Printable
-from .analysis import DataSets, refuse_delta
+from ..text.notes import Note, plain_notes
+from .analysis import Times, refuse_delta
 from .arrays import row_count, sample_of
 from .fitting import FLOATS_A_ROW
 from .trial import TimeToEvent, timed
@@ -39,15 +42,15 @@ TIMES_PRINTED = 6
 LEAST_EVENTS = 0.5  # on average, for log-log limits
 
 
-class Shared(NamedTuple):
+class CurveInputs(NamedTuple):
     sample: Sample  # whose strata are the arms
     times: Float[Array, " times"]
     arms: int
 
 
 @compiled
-def curves_chunk(shared: Shared, values: jax.Array, weights: jax.Array | None) -> tuple[kernel.Points, jax.Array]:
-    """By data set, arm and time; and how far each curve is known."""
+def curves_chunk(shared: CurveInputs, values: jax.Array, weights: jax.Array | None) -> tuple[kernel.Points, jax.Array]:
+    """Compute the curves by data set, arm and time, and how far each is known."""
 
     def one(cells: jax.Array, resampled: jax.Array | None) -> tuple[kernel.Points, jax.Array]:
         sample = completed(shared.sample, cells)
@@ -74,7 +77,7 @@ class SurvivalCurves(Printable):
     notes: Notes
 
     def to_frame(self) -> pd.DataFrame:
-        """The whole table.
+        """Return the whole table.
 
         Returns:
             The columns `arm`, `time`, `survival`, `se`, `lower` and `upper`, and `at_risk` as it was observed.
@@ -82,19 +85,14 @@ class SurvivalCurves(Printable):
         return self.table.copy()
 
     def layout(self) -> tuple[str, pd.DataFrame, Notes]:
-        """Give what is printed.
-
-        Returns:
-            The title, the curves at a few times, and the notes.
-        """
         times = np.unique(self.table["time"])
         if len(times) > 2 * TIMES_PRINTED:
             times = times[np.linspace(0, len(times) - 1, TIMES_PRINTED + 2).astype(int)[1:-1]]
         return f"Kaplan-Meier curves of {self.time}", self.table[self.table["time"].isin(times)], self.notes
 
 
-def _times(data: DataSets, given: ArrayLike | None) -> Float[np.ndarray, " times"]:
-    """By default zero, the observed events' times, and the end of each arm's follow-up."""
+def _times(data: Times, given: ArrayLike | None) -> Float[np.ndarray, " times"]:
+    """Choose the times: by default zero, the observed events' times, and the end of each arm's follow-up."""
     if given is not None:
         for time in as_list(given):
             if time != 0:
@@ -111,7 +109,7 @@ def _times(data: DataSets, given: ArrayLike | None) -> Float[np.ndarray, " times
 
 
 def _pooled(rule: Pooling, survival: np.ndarray, variance: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """One arm's curve, its variance and the degrees of freedom."""
+    """Return one arm's curve, its variance and the degrees of freedom."""
     centre, within, between = rule.units(survival, variance).mean(1)
     with np.errstate(divide="ignore", invalid="ignore"):  # where the curve is 0 or 1 in every data set
         total, inverse_df = rule.combine(within, between)
@@ -119,7 +117,7 @@ def _pooled(rule: Pooling, survival: np.ndarray, variance: np.ndarray) -> tuple[
 
 
 def _limits(survival: np.ndarray, margin: np.ndarray, subjects: int) -> tuple[np.ndarray, np.ndarray]:
-    """Symmetric in log(-log S), where the margin of error is margin / |S log S|.
+    """Compute limits that are symmetric in log(-log S), where the margin of error is margin / |S log S|.
 
     A pooled curve can fall by a small part of one event, and that margin is then vast. There they are S +- margin.
     """
@@ -136,13 +134,13 @@ def _at_risk(trial: TimeToEvent, arm: int, times: np.ndarray) -> np.ndarray:
     return len(own) - np.searchsorted(own, times)
 
 
-def _table(data: DataSets, rule: Pooling | None, times: np.ndarray, level: float) -> pd.DataFrame:
+def _table(data: Times, rule: Pooling | None, times: np.ndarray, level: float) -> pd.DataFrame:
     trial = data.trial
     size = bucket(len(times))
     if data.imputed is not None:
         held = 2 * FLOAT_BYTES * data.imputed.count * len(trial.arms) * size
         limits.check_held(held, "The curves of every data set", "Give fewer times=.")
-    shared = Shared(sample=sample_of(trial, trial.arm), times=pad(times, size), arms=len(trial.arms))
+    shared = CurveInputs(sample=sample_of(trial, trial.arm), times=pad(times, size), arms=len(trial.arms))
     points, known_until = data.map(curves_chunk, shared, FLOATS_A_ROW * (row_count(trial) + size))
     parts = []
     for code, arm in enumerate(trial.arms):
@@ -166,7 +164,8 @@ def _table(data: DataSets, rule: Pooling | None, times: np.ndarray, level: float
 def kaplan_meier(
     trial: Trial | Imputations, delta: DeltaLike = None, *, times: ArrayLike | None = None, level: float = 0.95
 ) -> SurvivalCurves:
-    """Each arm's Kaplan-Meier curve with pointwise limits: of the observed times, or pooled over the imputations.
+    """Estimate each arm's Kaplan-Meier curve with pointwise limits: of the observed times, or pooled over the
+    imputations.
 
     Args:
         trial: A `TimeToEvent`, or its imputations from `impute`.
@@ -185,19 +184,18 @@ def kaplan_meier(
         >>> pmm.kaplan_meier(trial, times=[9]).to_frame().survival.round(2).tolist()
         [0.75, 0.8]
     """
-    hypothesis = Hypothesis(level=level)
+    Hypothesis(level=level)  # which checks it
     words = f"Kaplan-Meier curves with Greenwood's variance, and pointwise {100 * level:g}% log-log limits"
     rule = None
     if isinstance(trial, Imputations):
         moves = resolve(trial, delta)
         data = DataSets(trial=timed(trial.trial), imputed=trial, moves=moves)
         rule = rule_for(trial, np.inf, "rubin", untouched=False)
-        notes = notes_of(trial, moves, words, rule, hypothesis)
-        del notes["Test"]
+        notes = notes_of(trial, moves, words, rule, test=Note())
     else:
         data = DataSets(timed(trial))
         refuse_delta(delta)
         assumption = "censoring at random within each arm; nothing is imputed"
-        notes = {"Assumption": assumption, "Analysis": words, **record(trial, data.where)}
+        notes = {"Assumption": assumption, "Analysis": words, **record(unimputed(trial), data.placement)}
     table = _table(data, rule, _times(data, times), level)
-    return SurvivalCurves(table=table, time=data.trial.roles.outcome, level=level, notes=notes)
+    return SurvivalCurves(table=table, time=data.trial.roles.outcome, level=level, notes=plain_notes(notes))

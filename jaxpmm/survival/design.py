@@ -7,13 +7,16 @@ import pandas as pd
 from jaxtyping import Float, Int
 
 from ..data.labels import as_list
-from ..errors import FitError, show
+from ..data.wording import column_words
+from ..errors import FitError, quiet, show
 from ..inference.stratified import strata_of
 from ..kernels.hazards import Pieces
 from ..kernels.risk_sets import Sample
 from ..models.formula.matrix import model_matrix
 from ..models.normal.design import ORDER_DECIMALS, canonical_rotation
 from ..runtime.padding import bucket
+from ..text.notes import Note
+from ..text.phrases import series
 from .arrays import Columns, by_row, check_events, columns_of, sample_of
 from .model import Hazards
 from .trial import TimeToEvent
@@ -51,7 +54,7 @@ class HazardDesign:
         return by_row(self.trial, self.columns.of()[self.order])
 
     def follow_up(self) -> Sample | Pieces:
-        """What the likelihood needs, with the subjects in `order`."""
+        """Return what the likelihood needs, with the subjects in `order`."""
         trial = self.trial
         if self.edges is None:
             return sample_of(trial, self.stratum, self.order)
@@ -65,22 +68,33 @@ class HazardDesign:
             member=by_row(trial, member.astype(float)),
         )
 
-    def describe(self) -> str:
-        _, formula = self.model.formula(self.trial)
-        words = f"Cox regression on {formula}, with Efron's ties"
+    def describe(self) -> Note:
+        trial = self.trial
+        formula, text = self.model.formula(trial)
+        kind = Note(f"Cox regression on {text}, with Efron's ties", "a Cox proportional hazards model")
         if self.edges is not None:
-            cuts = ", ".join(f"{cut:g}" for cut in self.edges[1:-1])
-            words = f"piecewise exponential regression on {formula}, cut at {cuts}"
-            words = words if cuts else f"exponential regression on {formula}"
-        own = [str(self.trial.roles.arm)] if self.model.by_arm else []
-        own += strata_of(self.trial, self.model.strata).columns
-        if own:
-            words += f"; a baseline hazard for each {' by '.join(own)}"
-        return self.columns.matrix.described(words)
+            cuts = [f"{cut:g}" for cut in self.edges[1:-1]]
+            kind = Note(f"exponential regression on {text}", "an exponential model")
+            if cuts:
+                kind = Note(
+                    f"piecewise {kind}, cut at {', '.join(cuts)}",
+                    f"a piecewise exponential model, cut at times {series(cuts)},",
+                )
+        strata = [str(trial.roles.arm)] * self.model.by_arm + strata_of(trial, self.model.strata).columns
+        short = f"; a baseline hazard for each {' by '.join(strata)}" if strata else ""
+        own = f", and a separate baseline hazard for each level of {column_words(trial, strata)}" if strata else ""
+        with quiet():  # the fit has given the formula's warnings
+            terms = model_matrix(trial, formula).term_words(trial)
+        prose = (
+            "For subjects who left early, the time of the event was imputed, given that it had not occurred by then, "
+            f"from {kind.prose} with terms for {terms}{own}. A time imputed beyond the planned end of follow-up was "
+            "censored there."
+        )
+        return self.columns.matrix.described(Note(kind + short, prose))
 
 
 def _piece(edges: Float[np.ndarray, " edges"], time: np.ndarray) -> np.ndarray:
-    """A time at a cut point is in the piece that ends there."""
+    """Find each time's piece. A time at a cut point is in the piece that ends there."""
     return np.searchsorted(edges[1:-1], time)
 
 
@@ -104,7 +118,10 @@ def _edges(trial: TimeToEvent, model: Hazards) -> Float[np.ndarray, " edges"] | 
 
 
 def _canonical(trial: TimeToEvent, x: Float[np.ndarray, "subjects P"]) -> Int[np.ndarray, " subjects"]:
-    """From the latest time to the earliest, the censored first. Ties go by what no label, unit or basis affects."""
+    """Order the subjects from the latest time to the earliest, the censored first.
+
+    Ties go by what no label, unit or basis affects.
+    """
     fitted = x @ (x.T @ (trial.time / trial.time.max() + trial.event)) / len(x)
     keys = [trial.arm == 0, np.round(fitted, ORDER_DECIMALS), trial.latest, trial.event, -trial.time]
     return np.lexsort(keys)  # the last key sorts first

@@ -5,19 +5,14 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pandas as pd
 from jaxtyping import Float, UInt8, UInt32
 
-from ..core.aliases import Labels
 from ..errors import FitError
-from ..inference.stratified import strata_of
 from ..kernels import hazards
 from ..kernels.arrays import Array
 from ..kernels.hazards import Maximum, Pieces
 from ..kernels.risk_sets import Sample, risk_sets
-from ..models.bootstrap import until_sound
 from ..runtime.compiling import compiled
-from ..runtime.padding import classes
 from ..runtime.placement import fetch, place
 from ..runtime.seeds import generator, keys
 from .arrays import COARSE, FINE, NO_MAXIMUM, row_count
@@ -42,7 +37,7 @@ class Problem(NamedTuple):
     tolerance: Float[Array, ""]
 
 
-def floats_of(x: Float[np.ndarray, "P rows"]) -> int:
+def workspace_of(x: Float[np.ndarray, "P rows"]) -> int:
     columns, rows = x.shape
     return rows * (FLOATS_A_ROW + FLOATS_A_COLUMN * columns)
 
@@ -63,61 +58,44 @@ def fit_hazards(problem: Problem, weights: jax.Array | None) -> Maximum:
 
 @compiled
 def refit_hazards(problem: Problem, weights: jax.Array) -> tuple[Array, Array]:
-    found = jax.vmap(fit_hazards.function, (None, 0))(problem, weights.astype(float))
-    return found.coef, found.converged
+    fit = jax.vmap(fit_hazards.function, (None, 0))(problem, weights.astype(float))
+    return fit.coef, fit.converged
 
 
-def estimate(design: HazardDesign) -> Maximum:
-    """The fit to the observed data."""
-    where = place(exact=True, single=True)
+class HazardEstimate(NamedTuple):
+    design: HazardDesign
+    fit: Maximum
+
+
+def estimate(design: HazardDesign) -> HazardEstimate:
+    """Fit the model to the observed data."""
+    placement = place(exact=True, single=True)
     x = design.x
     problem = Problem(follow_up=design.follow_up(), x=x, start=np.zeros(len(x)), tolerance=np.asarray(FINE))
-    found = fetch(where.run(fit_hazards, where.share(problem), None))
-    if not found.converged:
+    fit = fetch(placement.run(fit_hazards, placement.share(problem), None))
+    if not fit.converged:
         raise FitError(f"The imputation model has no finite estimate. {NO_MAXIMUM}")
-    return found
+    return HazardEstimate(design, fit)
 
 
-def posterior(design: HazardDesign, count: int, seed: int) -> Drawn:
-    """The coefficients are normal about their estimate, with the inverse of the information as their covariance."""
-    found = estimate(design)
-    noise = generator(seed, "regression").standard_normal((count, len(found.coef)))
-    return Drawn(coef=found.coef + noise @ found.root, key=keys(seed, "posterior", count), weights=None)
+def posterior(fit: Maximum, count: int, seed: int) -> Drawn:
+    """Draw normal coefficients about their estimate, with the inverse of the information as their covariance."""
+    noise = generator(seed, "regression").standard_normal((count, len(fit.coef)))
+    return Drawn(coef=fit.coef + noise @ fit.root, key=keys(seed, "posterior", count), weights=None)
 
 
-def _weights(design: HazardDesign, strata: Labels, count: int, rng: np.random.Generator) -> np.ndarray:
-    """How often each row is drawn, when each arm and stratum is sampled with replacement to its own size."""
-    trial = design.trial
-    _, group = classes(trial.arm, strata_of(trial, strata).code)
-    group = group[design.order]
-    members = [np.flatnonzero(group == code) for code in pd.unique(group)]
-    rows = np.concatenate(members)
-    sizes = np.array([len(own) for own in members])
-    first = (np.cumsum(sizes) - sizes).repeat(sizes)
-    choices = sizes.repeat(sizes)
-    weights = np.zeros((count, row_count(trial)), np.uint8)
-    for sample in weights:
-        picked = first + (rng.random(len(rows)) * choices).astype(int)
-        sample[rows] = np.bincount(picked, minlength=len(rows))
-    return weights
+def in_rows(design: HazardDesign, weights: UInt8[np.ndarray, "M subjects"]) -> UInt8[np.ndarray, "M rows"]:
+    """Put each resample's weights in the design's order, and pad them."""
+    return np.pad(weights[:, design.order], ((0, 0), (0, row_count(design.trial) - len(design.order))))
 
 
-def bootstrap(design: HazardDesign, count: int, strata: Labels, seed: int) -> tuple[Drawn, int]:
-    """`count` fits, and the number of samples that could not be fitted and were replaced."""
+def refit(estimate: HazardEstimate, weights: UInt8[np.ndarray, "M subjects"]) -> tuple[Drawn, np.ndarray]:
+    """Fit each resample, and say which of the fits converged."""
+    design = estimate.design
     x = design.x
-    problem = Problem(follow_up=design.follow_up(), x=x, start=estimate(design).coef, tolerance=np.asarray(COARSE))
-    where = place(exact=True)
-    size = where.chunk(floats_of(x), total=count)
-    rng = generator(seed, "resample")
-
-    def refit(weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        coef, converged = where.map(refit_hazards, problem, weights, size, "Refitting")
-        return np.asarray(coef), np.asarray(converged)
-
-    coef, weights, failed = until_sound(
-        lambda wanted: _weights(design, strata, wanted, rng),
-        refit,
-        count,
-        advice=NO_MAXIMUM,
-    )
-    return Drawn(coef=coef, key=None, weights=weights), failed
+    problem = Problem(follow_up=design.follow_up(), x=x, start=estimate.fit.coef, tolerance=np.asarray(COARSE))
+    rows = in_rows(design, weights)
+    placement = place(exact=True)
+    size = placement.chunk(workspace_of(x), total=len(rows))
+    coef, converged = placement.map(refit_hazards, problem, rows, size, "Refitting")
+    return Drawn(coef=np.asarray(coef), key=None, weights=rows), np.asarray(converged)

@@ -8,8 +8,8 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from ..errors import FitError, warn
-from ..imputation.assignment import Assignment
 from ..imputation.imputer import Imputer
+from ..imputation.listing import Listing
 from ..imputation.strategies import J2R
 from ..kernels import event_times, hazards
 from ..kernels.arrays import Array
@@ -39,20 +39,20 @@ class HazardImputer(Imputer):
 
     @abstractmethod
     def event_time(self, drawn: Drawn, needed: Float[Array, " C"]) -> Float[Array, " C"]:
-        """When one imputation's baseline hazard reaches what is needed, which may be never."""
+        """Find when one imputation's baseline hazard reaches what is needed, which may be never."""
 
     def event_weight(self, drawn: Drawn) -> Array | float:
-        """An exponential for each row in a posterior draw, so that d events have a gamma weight of shape d."""
+        """Return an exponential for each row in a posterior draw, so that d events have a gamma weight of shape d."""
         if drawn.key is None:
             return 1.0
         return event_times.exponential(drawn.key, event_times.BASELINE, jnp.arange(self.x.shape[1]))
 
-    def __call__(self, parameters: Drawn, bits: jax.Array, move: Move) -> jax.Array:
-        shift = jnp.broadcast_to(move.sum((0, 1)).T, (len(bits), len(self.planned)))
-        return jax.vmap(self._impute)(parameters, bits, shift)
+    def __call__(self, parameters: Drawn, key_data: jax.Array, move: Move) -> jax.Array:
+        shift = jnp.broadcast_to(move.sum((0, 1)).T, (len(key_data), len(self.planned)))
+        return jax.vmap(self._impute)(parameters, key_data, shift)
 
-    def _impute(self, drawn: Drawn, bits: jax.Array, shift: jax.Array) -> jax.Array:
-        waiting = event_times.exponential(bits, event_times.WAITING, self.counter)
+    def _impute(self, drawn: Drawn, key_data: jax.Array, shift: jax.Array) -> jax.Array:
+        waiting = event_times.exponential(key_data, event_times.WAITING, self.counter)
         time = self.event_time(drawn, waiting * jnp.exp(-self.x_after @ drawn.coef - shift))
         return jnp.where(time <= self.planned, time, -self.planned)
 
@@ -95,11 +95,11 @@ class PiecewiseImputer(HazardImputer):
         return event_times.from_rates(self.edges, take(rates, self.stratum), self.left, needed)
 
 
-def arm_after(design: HazardDesign, assignment: Assignment) -> Int[np.ndarray, " subjects"]:
-    """The arm whose hazard each subject has after leaving. It must have their stratum."""
+def arm_after(design: HazardDesign, listing: Listing) -> Int[np.ndarray, " subjects"]:
+    """Return the arm whose hazard each subject has after leaving. It must have their stratum."""
     trial = design.trial
-    jumps = assignment.having(J2R) & trial.imputable[:, 0]
-    arm = np.where(jumps, assignment.reference, trial.arm)
+    jumps = listing.following(J2R) & trial.imputable[:, 0]
+    arm = np.where(jumps, listing.reference, trial.arm)
     if (arm != trial.arm).any() and not (design.model.by_arm or design.columns.matrix.uses("arm")):
         warn("The imputation model lacks the arm, so J2R is the same as MAR. Add the arm to its formula.")
     lacking = design.stratum_in_arm[arm, np.arange(len(arm))] == NO_STRATUM
@@ -112,7 +112,10 @@ def arm_after(design: HazardDesign, assignment: Assignment) -> Int[np.ndarray, "
 
 
 def _warn_of_no_hazard(design: HazardDesign, rows: np.ndarray, stratum: np.ndarray) -> None:
-    """Where the data have no event to learn from, the hazard is zero, and no delta can raise it."""
+    """Warn of subjects whose stratum has no event.
+
+    Where the data have no event to learn from, the hazard is zero, and no delta can raise it.
+    """
     trial = design.trial
     edges = np.array([0, np.inf]) if design.edges is None else design.edges
     events = np.zeros((design.stratum.max() + 1, len(edges) - 1), int)
@@ -128,10 +131,10 @@ def _warn_of_no_hazard(design: HazardDesign, rows: np.ndarray, stratum: np.ndarr
         )
 
 
-def imputer_for(design: HazardDesign, assignment: Assignment) -> HazardImputer:
+def imputer_for(design: HazardDesign, listing: Listing) -> HazardImputer:
     trial = design.trial
     rows = np.flatnonzero(trial.imputable[:, 0])
-    arm = arm_after(design, assignment)[rows]
+    arm = arm_after(design, listing)[rows]
     stratum = design.stratum_in_arm[arm, rows]
     _warn_of_no_hazard(design, rows, stratum)
     size = bucket(len(rows))

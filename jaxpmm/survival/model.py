@@ -53,14 +53,6 @@ class Hazards(Model):
             raise SpecificationError(f"The cut points in pieces= must increase, and be fewer than {MOST_PIECES}.")
 
     def formula(self, trial: Trial) -> tuple[Formula, str]:
-        """The log hazard's terms for one trial.
-
-        Args:
-            trial: The trial, which must be of times to event.
-
-        Returns:
-            The formula, parsed and as text.
-        """
         if trial.usual_analysis != "cox":
             raise SpecificationError(f"Hazards is a model of times to event, and the trial has {trial.kind}.")
         if self.mean is None:

@@ -34,7 +34,7 @@ def times(trial: Trial) -> Float[np.ndarray, " subjects"]:
 
 
 def events(trial: Trial, name: Label, is_censoring: bool) -> tuple[Label, Bool[np.ndarray, " subjects"]]:
-    """The column as the table spells it, and who had the event."""
+    """Return the column as the table spells it, and who had the event."""
     column = find_column(trial.table, name)
     if column in trial.roles and column != trial.roles.reason:
         raise SpecificationError(f"Column {show(column)} is given as the event and as another role. It needs its own.")
@@ -55,7 +55,7 @@ def events(trial: Trial, name: Label, is_censoring: bool) -> tuple[Label, Bool[n
 
 
 def planned_ends(trial: Trial, planned: str | float | None) -> Float[np.ndarray, " subjects"]:
-    """NaN where there is none."""
+    """Return each subject's planned end, or NaN where there is none."""
     if planned is None:
         return np.full(len(trial.subjects), np.nan)
     if not isinstance(planned, str):
@@ -71,7 +71,7 @@ def planned_ends(trial: Trial, planned: str | float | None) -> Float[np.ndarray,
 
 
 def _named(trial: Trial, event: Bool[np.ndarray, " subjects"], impute: Labels) -> Bool[np.ndarray, " subjects"]:
-    """The subjects whose reason is one of those named."""
+    """Return the subjects whose reason is one of those named."""
     if trial.roles.reason is None:
         raise SpecificationError(
             "impute= names reasons, so give their column as reason=. impute=True imputes everyone who is censored "
@@ -93,7 +93,7 @@ def unfinished(
     planned: Float[np.ndarray, " subjects"],
     impute: Labels | bool,
 ) -> tuple[Bool[np.ndarray, " subjects"], list[str]]:
-    """Who is imputed, and notes on those who might have been thought to be."""
+    """Return who is imputed, and notes on those who might have been thought to be."""
     time = trial.y[:, 0]
     notes = []
     if (time > planned).any():

@@ -20,12 +20,14 @@ from ..inference.estimates import Estimates
 from ..kernels import survival_curves as kernel
 from ..kernels.arrays import Array
 from ..kernels.risk_sets import Sample, completed, risk_sets
-from ..models.formula.terms import Contrasts, comparisons_of
+from ..models.formula.terms import Contrasts, comparisons_of, describe_comparisons
 from ..names import register
 from ..results.result import Result
-from ..results.terms import Term
+from ..results.terms import OPPOSITE, Term
 from ..runtime.compiling import compiled
-from .analysis import DataSets, OfImputations, OfObserved, SurvivalAnalysis, run_either
+from ..text.literature import ROYSTON
+from ..text.notes import Note, combined
+from .analysis import OfImputations, OfObserved, SurvivalAnalysis, Times, run_either
 from .arrays import row_count, sample_of
 from .fitting import FLOATS_A_ROW
 from .trial import TimeToEvent
@@ -34,27 +36,27 @@ RESTRICTED_MEAN = "restricted mean"
 DIFFERENCE = "restricted mean difference"
 
 
-class Shared(NamedTuple):
+class RmstInputs(NamedTuple):
     sample: Sample  # whose strata are the arms
     tau: Float[Array, ""]
     arms: int
 
 
-class Found(NamedTuple):
+class RestrictedMeans(NamedTuple):
     mean: Array
     variance: Array
     known_until: Array
 
 
 @compiled
-def rmst_chunk(shared: Shared, values: jax.Array, weights: jax.Array | None) -> Found:
-    """By data set and arm."""
+def rmst_chunk(shared: RmstInputs, values: jax.Array, weights: jax.Array | None) -> RestrictedMeans:
+    """Compute the restricted means, by data set and arm."""
 
-    def one(cells: jax.Array, resampled: jax.Array | None) -> Found:
+    def one(cells: jax.Array, resampled: jax.Array | None) -> RestrictedMeans:
         sample = completed(shared.sample, cells)
         curves = kernel.kaplan_meier(sample, risk_sets(sample, resampled), jnp.arange(shared.arms))
         mean, variance = kernel.restricted_mean(curves, shared.tau)
-        return Found(mean=mean, variance=variance, known_until=kernel.known_until(curves))
+        return RestrictedMeans(mean=mean, variance=variance, known_until=kernel.known_until(curves))
 
     return jax.vmap(one)(values, weights)
 
@@ -75,6 +77,9 @@ class Rmst(SurvivalAnalysis):
         super().__post_init__()
         check_number("tau", self.tau, above=0)
 
+    def better(self, trial: Trial, term: Term) -> str | None:
+        return OPPOSITE[trial.better]  # a lower hazard is a longer time
+
     def compared(self, trial: Trial) -> list[Label]:
         return comparisons_of(trial, self.contrasts).labels
 
@@ -93,40 +98,46 @@ class Rmst(SurvivalAnalysis):
                     f"tau = {self.tau:g}. Lower tau."
                 )
 
-    def analyse(self, data: DataSets) -> Estimates:
+    def analyse(self, data: Times) -> Estimates:
         trial = data.trial
         arms = len(trial.arms)
-        shared = Shared(sample=sample_of(trial, trial.arm), tau=np.asarray(self.tau, float), arms=arms)
-        found = data.map(rmst_chunk, shared, FLOATS_A_ROW * row_count(trial))
-        for arm, known_until in zip(trial.arms, np.asarray(found.known_until).T):
+        shared = RmstInputs(sample=sample_of(trial, trial.arm), tau=np.asarray(self.tau, float), arms=arms)
+        means = data.map(rmst_chunk, shared, FLOATS_A_ROW * row_count(trial))
+        for arm, known_until in zip(trial.arms, np.asarray(means.known_until).T):
             problem = f"The curve of arm {show(arm)} ends before tau = {self.tau:g}"
             data.refuse(known_until < self.tau, problem, f"Lower tau to {known_until.min():g} or less.")
 
         comparisons = comparisons_of(trial, self.contrasts)
         # An arm with no event before tau has the mean tau, with no variance and so no row of its own.
-        varies = np.asarray(np.any(found.variance, 0))
+        varies = np.asarray(np.any(means.variance, 0))
         shown = [arm for arm, has_variance in zip(trial.arms, varies) if has_variance]
         rows = np.vstack([np.eye(arms)[varies], comparisons.weights])
-        variances = np.asarray(found.variance) @ (rows**2).T
+        variances = np.asarray(means.variance) @ (rows**2).T
         for label, own in zip(comparisons.labels, variances[:, len(shown) :].T):
             data.refuse(
                 np.full(len(own), not own.any()), f"The difference for {show(label)} has no variance", "Raise tau."
             )
-        parts = [f"area under each arm's Kaplan-Meier curve of {trial.roles.outcome} up to {self.tau:g}"]
-        parts.append(f"reference {show(trial.reference)}")
-        for arm, mean in zip(trial.arms, np.asarray(found.mean)[0]):
+        area = Note(
+            f"area under each arm's Kaplan-Meier curve of {trial.roles.outcome} up to {self.tau:g}",
+            f"{data.were} summarised by the restricted mean event-free time up to time {self.tau:g}, which is the area "
+            f"under each arm's Kaplan-Meier curve ({ROYSTON}). The arms were compared by its difference, with no "
+            "adjustment for covariates.",
+            cites=[ROYSTON],
+        )
+        parts: list[str] = [area, describe_comparisons(trial, self.contrasts)]
+        for arm, mean in zip(trial.arms, np.asarray(means.mean)[0]):
             if arm not in shown:
                 parts.append(f"the restricted mean of {show(arm)} is {mean:g}, with no variance")
         return Estimates(
             title=f"Restricted mean of {trial.roles.outcome} up to {self.tau:g}",
-            words="; ".join(parts),
+            words=combined(*parts),
             labels={
                 "term": [RESTRICTED_MEAN] * len(shown) + [DIFFERENCE] * len(comparisons.labels),
                 "arm": [*shown, *comparisons.labels],
             },
-            estimates=np.asarray(found.mean) @ rows.T,
+            estimates=np.asarray(means.mean) @ rows.T,
             variances=variances,
-            within_covariance=rows * np.mean(found.variance, 0) @ rows.T,
+            within_covariance=rows * np.mean(means.variance, 0) @ rows.T,
         )
 
 
@@ -154,7 +165,8 @@ def rmst(
     alternative: str = "two-sided",
     margin: float = 0.0,
 ) -> Result:
-    """The restricted mean survival time in each arm: of the observed times, or of every completed data set, pooled.
+    """Estimate the restricted mean survival time in each arm: of the observed times, or of every completed data set,
+    pooled.
 
     Args:
         trial: A `TimeToEvent`, or its imputations from `impute`.
@@ -175,14 +187,4 @@ def rmst(
         >>> print(f"{pmm.rmst(trial, tau=40).contrast().estimate:.2f}")
         1.00
     """
-    return run_either(
-        trial,
-        delta,
-        ImputedRmst,
-        ObservedRmst,
-        tau=tau,
-        contrasts=contrasts,
-        level=level,
-        alternative=alternative,
-        margin=margin,
-    )
+    return run_either(ImputedRmst, ObservedRmst, **locals())

@@ -19,6 +19,7 @@ from ..data.selection import Where
 from ..data.trial import Trial
 from ..errors import SpecificationError, check_type
 from ..names import register
+from ..text.notes import Note, combined
 from . import reading
 
 KIND = "times to event"
@@ -29,26 +30,10 @@ KIND = "times to event"
 class TimeToEvent(FollowUp):
     """A trial that times one event for each subject. Build one with `from_table` or `from_adam`.
 
-    It is a `Trial` of one visit, the planned end.
+    It is a `Trial` of one visit, the planned end, whose `y` is NaN for those whose remaining follow-up is imputed.
+    `table` has a row for each subject, and `better` is said of the hazard.
 
     Attributes:
-        roles: The names of the subject, arm, time and reason columns.
-        subjects: The subjects' labels, sorted.
-        visits: The label of the one visit.
-        arms: The arms' labels, with the reference first.
-        arm: Each subject's position in `arms`.
-        y: A column that is NaN for those whose remaining follow-up is imputed.
-        baseline: None.
-        events: Each subject's intercurrent event, which is leaving for a reason that is imputed.
-        times: None.
-        outcome_is: None.
-        table: A row for each subject.
-        row: A column of each subject's row of `table`.
-        levels: None.
-        notes: What was done to the data, which every result repeats.
-        handling: None.
-        better: Whether a "lower" or a "higher" hazard is the better.
-        log: False.
         time: Each subject's time of the event or of censoring, as observed.
         event: Whether each subject was seen to have the event.
         planned: Each subject's planned end of follow-up, or NaN.
@@ -60,6 +45,8 @@ class TimeToEvent(FollowUp):
     kind: ClassVar[str] = KIND
     imputed_by: ClassVar[str | None] = "hazard imputation"
     usual_analysis: ClassVar[str] = "cox"
+    variable: ClassVar[str] = "the time to the event"
+    measure: ClassVar[str] = "hazard"
     layouts: ClassVar[Mapping[str, str]] = {"times": "from_table", "adtte": "from_adam"}
 
     time: Float[np.ndarray, " subjects"]
@@ -87,7 +74,7 @@ class TimeToEvent(FollowUp):
         fill: Fill | None = None,
         better: str = "lower",
     ) -> "TimeToEvent":
-        """A trial from a row for each subject.
+        """Return a trial from a row for each subject.
 
         Args:
             data: A pandas or Polars DataFrame, or a file that `read_table` reads.
@@ -146,7 +133,7 @@ class TimeToEvent(FollowUp):
         fill: Fill | None = None,
         better: str = "lower",
     ) -> "TimeToEvent":
-        """A trial from ADaM's ADTTE. The time is AVAL, and CNSR is 0 for an event and 1 or more for censoring.
+        """Read a trial from ADaM's ADTTE. The time is AVAL, and CNSR is 0 for an event and 1 or more for censoring.
 
         Args:
             data: ADTTE, as a DataFrame or a file that `read_table` reads.
@@ -174,19 +161,19 @@ class TimeToEvent(FollowUp):
             >>> pmm.TimeToEvent.from_adam(adtte, reference="A").follow_up()["events"].tolist()
             [1, 1]
         """
-        found = adtte.extract(
+        extracted = adtte.extract(
             data, adsl=adsl, param=param, arm=arm, population=population, reason=reason, impute=impute, where=where
         )
         trial = by_subject(
-            found.table,
+            extracted.table,
             subject="USUBJID",
-            arm=found.arm,
+            arm=extracted.arm,
             outcome="AVAL",
             reference=reference,
-            reason=found.reason,
+            reason=extracted.reason,
             better=better,
             fill=fill,
-            notes=found.notes,
+            notes=extracted.notes,
         )
         return cls._timed(trial, status="CNSR", is_censoring=True, impute=impute, planned=planned)
 
@@ -221,23 +208,18 @@ class TimeToEvent(FollowUp):
         return np.where(self.imputable[:, 0], self.planned, self.time)
 
     def missing_words(self) -> str:
-        """Say how many had the event, and how many are imputed.
-
-        Returns:
-            Words for the notes.
-        """
         return (
             f"{self.event.sum():,} events and {(~self.event).sum():,} censored, of whom {self.imputable.sum():,} left "
             "early for a reason that is imputed"
         )
 
-    def follow_up(self) -> pd.DataFrame:
-        """Tabulate the follow-up as observed.
+    def describe_leaving(self) -> Note:
+        return combined(super().describe_leaving(), Note(prose="Any other censoring was taken to be non-informative."))
 
-        Returns:
-            A row for each arm, with its subjects, events, censored subjects and total time at risk. Those who "left
-            early" are the censored subjects who are imputed.
-        """
+    def unimputed_cells(self) -> np.ndarray:
+        return self.signed_time[self.imputable[:, 0]]
+
+    def follow_up(self) -> pd.DataFrame:
         table = super().follow_up()
         arms = len(self.arms)
         table.insert(2, "events", np.bincount(self.arm[self.event], minlength=arms))
@@ -247,7 +229,7 @@ class TimeToEvent(FollowUp):
 
 
 def timed(trial: Trial) -> TimeToEvent:
-    """The trial, refused unless it is of times to event."""
+    """Return the trial, refused unless it is of times to event."""
     check_type("The first argument", trial, Trial, "a TimeToEvent, or the imputations that impute() returns")
     if not isinstance(trial, TimeToEvent):
         raise SpecificationError(f"This needs {KIND}, and the trial has {trial.kind}. Read it with TimeToEvent.")

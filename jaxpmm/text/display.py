@@ -34,7 +34,7 @@ class Printable(ABC):
 
     @abstractmethod
     def layout(self) -> tuple[str, pd.DataFrame, Notes]:
-        """What is printed.
+        """Return what is printed.
 
         Returns:
             A title, the table to show, and notes by heading.
@@ -63,12 +63,12 @@ class Printable(ABC):
 
 
 def without_empty_columns(table: pd.DataFrame) -> pd.DataFrame:
-    """Such as `visit`, in the results of a trial that has none."""
+    """Drop the empty columns, such as `visit` in the results of a trial that has none."""
     return table if table.empty else table.dropna(axis="columns", how="all")
 
 
 def p_value(p: float) -> str:
-    """A p-value as a study report prints it."""
+    """Return a p-value as a study report prints it."""
     if np.isnan(p):
         return ""
     if p < SMALLEST_P:
@@ -77,7 +77,7 @@ def p_value(p: float) -> str:
 
 
 def decimals_for(values: np.ndarray) -> int:
-    """Enough decimals to give a typical value four digits."""
+    """Return enough decimals to give a typical value four digits."""
     sizes = np.abs(values[np.isfinite(values) & (values != 0)])
     typical = np.median(sizes) if sizes.size else 1.0
     digits_before_point = np.floor(np.log10(typical)) + 1
@@ -85,7 +85,7 @@ def decimals_for(values: np.ndarray) -> int:
 
 
 def formatted(table: pd.DataFrame) -> pd.DataFrame:
-    """Every cell as text. Columns in the units of the estimate share their decimals."""
+    """Return every cell as text. Columns in the units of the estimate share their decimals."""
     decimals = dict(FIXED_DECIMALS)
     if "se" in table.columns:
         shared = decimals_for(table["se"].to_numpy(float))

@@ -37,7 +37,10 @@ class Comparison:
         return (inspect.getdoc(self.figures) or self.figures.__name__).partition("\n\n")
 
     def run(self, path: Path) -> "Finding":
-        """Any failure is recorded, so that the other comparisons still run and the report is still written."""
+        """Run one comparison.
+
+        Any failure is recorded, so that the other comparisons still run and the report is still written.
+        """
         start = time.process_time()
         figures: list[Figure] = []
         error = ""

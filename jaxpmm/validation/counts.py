@@ -17,7 +17,7 @@ THETA_STEP = 2.0**-13  # where MASS's theta.ml stops
 
 
 def _cases(path: Path, imputed: bool) -> Iterator[tuple[Counts, str, pd.DataFrame]]:
-    """The trial with each set of arms, its covariates, and the outside rows."""
+    """Return the trial with each set of arms, its covariates, and the outside rows."""
     rows = reference("counts_and_survival")
     rows = rows[(rows.data == path.stem) & ((rows.assumption != "none") == imputed)]
     formulas = rows.model.str.split().str[1]

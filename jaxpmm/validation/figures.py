@@ -38,12 +38,12 @@ class Figure(NamedTuple):
 
 
 def reference(name: str) -> pd.DataFrame:
-    """A table of outside figures."""
+    """Return a table of outside figures."""
     return pd.read_csv(REFERENCE / f"{name}.csv")
 
 
 def credit(source: str) -> str:
-    """A source as the report names it. The tables call this project's own checking code "plain"."""
+    """Return a source as the report names it. The tables call this project's own checking code "plain"."""
     if source.startswith("plain "):
         return f"this project's {source}"
     return source
@@ -52,14 +52,14 @@ def credit(source: str) -> str:
 def side_by_side(
     what: str, source: str, ours: Numbers, theirs: Numbers, tolerance: float, names: Iterable[str] = ("estimate", "se")
 ) -> Iterator[Figure]:
-    """The named numbers of a row, where the outside source gives them."""
+    """Return the named numbers of a row, where the outside source gives them."""
     for name in names:
         if pd.notna(theirs[name]):
             yield Figure(f"{what}: {name}", credit(source), ours[name], theirs[name], tolerance)
 
 
 def row_by_row(what: str, source: str, result: Result, theirs: pd.DataFrame, tolerance: float) -> Iterator[Figure]:
-    """The estimate and standard error of every term, arm and visit in an outside table."""
+    """Return the estimate and standard error of every term, arm and visit in an outside table."""
     ours = result.to_frame().set_index(["term", "arm", "visit"])
     for _, row in theirs.iterrows():
         label = f"{what}, {row.term} of {row.arm} at {row.visit}"

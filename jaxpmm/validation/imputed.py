@@ -124,7 +124,7 @@ def control_based(path: Path) -> Iterator[Figure]:
 
 
 def published(case: str, trial: Trial) -> Iterator[Figure]:
-    """The figures of one case of published.csv."""
+    """Return the figures of one case of published.csv."""
     if case == "camis":
         draws = fit(trial, ANTIDEPRESSANT_MEAN, method=Bayes(M_PUBLISHED, "weak"), seed=1)
         adjust = ANTIDEPRESSANT_ADJUST

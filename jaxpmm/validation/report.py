@@ -25,7 +25,7 @@ LIBRARIES = ("jax", "jaxlib", "numpyro", "equinox", "optax", "numpy", "scipy", "
 COLUMNS = ["trial", "comparison", "status", "what", "source", "ours", "theirs", "difference", "tolerance"]
 
 
-class TrialFound(NamedTuple):
+class TrialOutcome(NamedTuple):
     """Where a trial comes from and whether it is at hand, in words; and its file, or what is wrong with that."""
 
     origin: str
@@ -35,16 +35,16 @@ class TrialFound(NamedTuple):
 
 
 def installation() -> dict[str, str]:
-    """What is being validated: the versions, the machine, the device and the precision."""
-    where = place()
+    """Return what is being validated: the versions, the machine, the device and the precision."""
+    placement = place()
     return {
         "jaxpmm": __version__,
         "Installed in": str(Path(__file__).parents[1]),
         "Python": platform.python_version(),
         "Libraries": ", ".join(f"{name} {version(name)}" for name in LIBRARIES),
         "System": platform.platform(),
-        "Device": f"{len(where.devices)} x {where.devices[0].device_kind}",
-        "Precision": where.precision,
+        "Device": f"{len(placement.devices)} x {placement.devices[0].device_kind}",
+        "Precision": placement.precision,
         "XLA_FLAGS": os.environ.get("XLA_FLAGS") or "none",
     }
 
@@ -56,7 +56,7 @@ class Report:
     started: datetime
     finished: datetime
     installation: Mapping[str, str]
-    trials: Mapping[str, TrialFound]
+    trials: Mapping[str, TrialOutcome]
     findings: Sequence[Finding]
 
     @property
@@ -91,7 +91,7 @@ class Report:
         return sum(finding.status in statuses for finding in self.findings)
 
     def to_frame(self) -> pd.DataFrame:
-        """A row for each figure, and one for each comparison that broke off or was not run."""
+        """Return a row for each figure, and one for each comparison that broke off or was not run."""
         rows = []
         for finding in self.findings:
             which = {"trial": finding.comparison.trial, "comparison": finding.comparison.title}

@@ -8,7 +8,7 @@ from pathlib import Path
 from ..errors import PmmError, SpecificationError, plain, show, show_all
 from ..files import atomic
 from .comparisons import COMPARISONS, Comparison, Finding
-from .report import PAGE, TABLE, Report, TrialFound, installation
+from .report import PAGE, TABLE, Report, TrialOutcome, installation
 from .trials import PUBLIC, SIMULATED, PublicTrial
 
 
@@ -53,14 +53,14 @@ def validate(
     return report
 
 
-def find_trials(data: Path | None) -> dict[str, TrialFound]:
-    """Every trial of the comparisons, with its file if it is at hand."""
+def find_trials(data: Path | None) -> dict[str, TrialOutcome]:
+    """Return every trial of the comparisons, with its file if it is at hand."""
     trials = {
-        name: TrialFound("Simulated for this project", "installed with jaxpmm", path)
+        name: TrialOutcome("Simulated for this project", "installed with jaxpmm", path)
         for name, path in SIMULATED.items()
     }
     if data is None:
-        return trials | {name: TrialFound(trial.origin, "not supplied") for name, trial in PUBLIC.items()}
+        return trials | {name: TrialOutcome(trial.origin, "not supplied") for name, trial in PUBLIC.items()}
 
     folder = atomic.as_path(data)
     if not os.path.isdir(folder):
@@ -77,19 +77,19 @@ def find_trials(data: Path | None) -> dict[str, TrialFound]:
     return trials | public
 
 
-def _look_for(trial: PublicTrial, folder: Path) -> TrialFound:
+def _look_for(trial: PublicTrial, folder: Path) -> TrialOutcome:
     outcomes = folder / trial.files[0].name
     if not os.path.lexists(outcomes):
-        return TrialFound(trial.origin, f"not found: {outcomes}")
+        return TrialOutcome(trial.origin, f"not found: {outcomes}")
     try:
         for file in trial.files:
             file.check(folder)
     except PmmError as error:
-        return TrialFound(trial.origin, f"found but not usable: {outcomes}", fault=str(error))
-    return TrialFound(trial.origin, f"found, with the expected values: {outcomes}", outcomes)
+        return TrialOutcome(trial.origin, f"found but not usable: {outcomes}", fault=str(error))
+    return TrialOutcome(trial.origin, f"found, with the expected values: {outcomes}", outcomes)
 
 
-def _run(comparison: Comparison, trial: TrialFound) -> Finding:
+def _run(comparison: Comparison, trial: TrialOutcome) -> Finding:
     if trial.path is None:
         return Finding(comparison, error=trial.fault)
     return comparison.run(trial.path)

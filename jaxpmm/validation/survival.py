@@ -26,7 +26,8 @@ SMIM_HAZARDS = "arm*(age + symptom)"
 
 
 def _cases(path: Path, imputed: bool) -> Iterator[tuple[TimeToEvent, str, pd.DataFrame]]:
-    """The trial with each set of arms, a model such as "coxph efron arm+x+strata(site)", and the outside rows."""
+    """Return the trial with each set of arms, a model such as "coxph efron arm+x+strata(site)", and the
+    outside rows."""
     rows = reference("counts_and_survival")
     rows = rows[(rows.data == path.stem) & ((rows.assumption != "none") == imputed)]
     data = pd.read_csv(path)
@@ -48,7 +49,7 @@ def _cases(path: Path, imputed: bool) -> Iterator[tuple[TimeToEvent, str, pd.Dat
 
 
 def _terms(model: str) -> tuple[list[str], list[str] | None]:
-    """A model's covariates and strata."""
+    """Return a model's covariates and strata."""
     terms = model.split()[-1].split("+")[1:]
     covariates = [term for term in terms if not term.startswith("strata(")]
     strata = [term.removeprefix("strata(").removesuffix(")") for term in terms if term not in covariates]
@@ -60,7 +61,7 @@ def _tau(model: str) -> float:
 
 
 def _row(result: Result, term: str) -> pd.Series:
-    """Our row for a term such as "arm:high", "rmst:high" or "rmst_diff:high"."""
+    """Return our row for a term such as "arm:high", "rmst:high" or "rmst_diff:high"."""
     kind, _, arm = term.partition(":")
     return result.contrast(arm, term="restricted mean" if kind == "rmst" else None)
 
@@ -98,8 +99,8 @@ def observed_times(path: Path) -> Iterator[Figure]:
 
 
 def _at_estimate(draws: Draws) -> Draws:
-    """Draws that all hold the estimate, with its baseline hazard."""
-    coef = np.tile(fitting.estimate(draws.design).coef, (draws.size, 1))
+    """Return draws that all hold the estimate, with its baseline hazard."""
+    coef = np.tile(fitting.estimate(draws.design).fit.coef, (draws.size, 1))
     return dataclasses.replace(draws, parameters=fitting.Drawn(coef=coef, key=None, weights=None))
 
 

@@ -124,7 +124,8 @@ PUBLIC: Mapping[str, PublicTrial] = {
 
 
 def fingerprint(table: pd.DataFrame) -> str:
-    """The start of a SHA-256 hash of the values, which quotation marks, line ends and the rows' order do not change."""
+    """Return the start of a SHA-256 hash of the values, which quotation marks, line ends and the rows' order do not
+    change."""
     rows = sorted("\t".join(map(_as_text, row)) for row in table.itertuples(index=False))
     return hashlib.sha256("\n".join(rows).encode()).hexdigest()[:FINGERPRINT_LENGTH]
 
@@ -145,7 +146,7 @@ def antidepressant(path: Path, outcome: str = "CHANGE") -> Trial:
 
 
 def asthma(path: Path) -> Trial:
-    """The 180 subjects of Roger's (2011) slides."""
+    """Return the 180 subjects of Roger's (2011) slides."""
     data = pd.read_csv(path).query("id not in [5051, 5115, 5333]")
     return Trial.from_long(
         data, subject="id", visit="time", arm="treat", outcome="fev", reference=1, baseline="base", outcome_is="score"

@@ -29,7 +29,7 @@ class Autoregression(NamedTuple):
     """A sweep with a known answer: each coefficient is N(TARGET, 1), with this autocorrelation."""
 
     rho: np.ndarray
-    floats_per_chain: int = 100
+    workspace_per_chain: int = 100
 
     def sweep(self, bits, state):
         terms = state.coef.shape[1]

@@ -9,7 +9,7 @@ from scipy import stats
 
 import jaxpmm as pmm
 from jaxpmm.models.model import STRUCTURES
-from jaxpmm.models.normal import levels, posterior, reml
+from jaxpmm.models.normal import levels, patterned, posterior, reml
 from jaxpmm.models.normal.design import build
 from jaxpmm.models.samplers import metropolis
 from jaxpmm.models.samplers.proposal import Proposal, at_mode
@@ -88,7 +88,7 @@ def test_the_density_is_the_numpyro_model_with_b_integrated_out(code, by_arm, pr
 
     with jax.enable_x64(True):
         value, slope, hessian = map(np.asarray, jax.jit(jax.vmap(integrated))(points))
-        marginal = metropolis.log_densities(metropolis.marginal_of(estimate, prior), points)
+        marginal = patterned.log_densities(patterned.marginal_of(estimate, prior), points)
     gain = np.sum(slope * np.linalg.solve(hessian, slope[..., None])[..., 0], 1)
     expected = -value + (gain - np.linalg.slogdet(hessian)[1]) / 2
     np.testing.assert_allclose(np.diff(np.asarray(marginal)), np.diff(expected), atol=1e-7)
@@ -133,9 +133,9 @@ def test_eliminating_a_factor_of_many_levels_changes_no_density_or_draw(monkeypa
     data = trials.frame(gaps=0.2, weeks=WEEKS)
     trial = trials.trial(data.assign(site="S" + (data.id % 13).astype(str)))
     estimate = reml.estimate(build(trial, pmm.Model("site + base + arm*week", "cs", by_arm=True)))
-    eliminated = metropolis.marginal_of(estimate, "weak")
+    eliminated = patterned.marginal_of(estimate, "weak")
     monkeypatch.setattr(levels, "LEAST_LEVELS", np.inf)
-    plain = metropolis.marginal_of(estimate, "weak")
+    plain = patterned.marginal_of(estimate, "weak")
     assert eliminated.absorbed is not None
     assert plain.absorbed is None
     terms = len(estimate.fit.coef)
@@ -143,9 +143,9 @@ def test_eliminating_a_factor_of_many_levels_changes_no_density_or_draw(monkeypa
 
     def summary(marginal):
         with jax.enable_x64(True):
-            density = np.asarray(metropolis.log_densities(marginal, points))
+            density = np.asarray(patterned.log_densities(marginal, points))
             batch = (0 * points + points[0], np.eye(terms + 1, terms, -1))
-            coef = np.asarray(metropolis.draws_given(marginal, batch).coef)
+            coef = np.asarray(patterned.draws_given(marginal, batch).coef)
         spread = coef[1:] - coef[0]
         return np.diff(density), coef[0], spread.T @ spread
 

@@ -9,20 +9,19 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import jaxpmm as pmm
-from jaxpmm.data.wording import Labels
 from jaxpmm.inference.ancova import Ancova
 from jaxpmm.inference.logistic import Logistic
 from jaxpmm.inference.ranks import Ranks
 from jaxpmm.inference.responder import Responder
+from jaxpmm.report import passages as topics
 from jaxpmm.report.figures import figures
 from jaxpmm.report.methods import Writer, methods
-from jaxpmm.report.prose import topics
 from jaxpmm.report.tipping_words import tipping_paragraphs
 from jaxpmm.results.terms import COMMON
-from jaxpmm.sensitivity.direction import benefit_side
 from jaxpmm.survival.rmst import DIFFERENCE, ObservedRmst
-from jaxpmm.text.literature import REFERENCES, Work
-from jaxpmm.text.phrases import Passage
+from jaxpmm.text import literature
+from jaxpmm.text.labels import DisplayLabels
+from jaxpmm.text.notes import Note
 
 PLAN = """
 [data]
@@ -96,7 +95,8 @@ def test_others_say_only_how_they_differ(sections):
 
 
 def test_only_the_works_that_apply_are_listed(study):
-    assert methods(study).references == [REFERENCES[w] for w in (Work.BARNARD, Work.CARPENTER, Work.CRO, Work.RUBIN)]
+    cited = [literature.BARNARD, literature.CARPENTER, literature.CRO, literature.RUBIN]
+    assert methods(study).references == [work.reference for work in cited]
 
 
 def test_the_shift_in_the_tipping_text_takes_p_to_its_level(study):
@@ -115,6 +115,10 @@ def test_the_shift_in_the_tipping_text_takes_p_to_its_level(study):
     assert in_effects == pytest.approx(-shift / pmm.ancova(imputed, visit=8).contrast().estimate, abs=0.01)
     assert "more than once" in study.tipping["Tipping"].points[1].message
     assert "more than once" not in repr(study)
+
+
+def benefit_side(analysis, trial, term):
+    return {"lower": -1, "higher": 1, None: 0}[analysis.better(trial, term)]
 
 
 @pytest.mark.parametrize(("better", "side"), [("lower", -1), ("higher", 1), (None, 0)])
@@ -140,7 +144,7 @@ def test_a_forest_plot_says_which_side_favours_whom(study):
     assert [one.kind for one in found] == ["forest", "profiles", "profiles", "tipping", "tipping"]
     assert sides_of(found[0].figure) == ["Favours Active", "Favours Placebo"]
     draws = study.imputations["Primary"].draws
-    labels = Labels(outcome="HAMD", arms={"Active": "10 mg"})
+    labels = DisplayLabels(outcome="HAMD", arms={"Active": "10 mg"})
     for better, expected in [
         ("higher", ["Favours Placebo", "Favours 10 mg"]),
         (None, ["Lower on 10 mg", "Higher on 10 mg"]),
@@ -171,8 +175,10 @@ CHOICES = st.dictionaries(st.sampled_from(TOPICS), st.sampled_from(["a", "b"]), 
 @given(CHOICES, CHOICES)
 def test_a_section_gives_every_difference_and_claims_no_false_likeness(first, second):
     writer = Writer()
-    writer.section("First", {topic: Passage(f"<{topic} {text}>") for topic, text in first.items()}, None)
-    (said,) = writer.section("Second", {topic: Passage(f"<{topic} {text}>") for topic, text in second.items()}, "First")
+    writer.section("First", {topic: Note(prose=f"<{topic} {text}>") for topic, text in first.items()}, None)
+    (said,) = writer.section(
+        "Second", {topic: Note(prose=f"<{topic} {text}>") for topic, text in second.items()}, "First"
+    )
     for topic, text in second.items():
         assert (f"<{topic} {text}>" in said) == (first.get(topic) != text)
     assert "All else" not in said or set(first) <= set(second)

@@ -21,8 +21,8 @@ from jaxpmm.data.example import PATH
 from jaxpmm.plan.read import read_plan
 from jaxpmm.report import paper, rtf
 from jaxpmm.report.blocks import Document, Paragraph, Row, Table
-from jaxpmm.report.figures import Captioned
-from jaxpmm.report.formats import rendered
+from jaxpmm.report.contents import rendered
+from jaxpmm.report.figures import CaptionedFigure
 from jaxpmm.report.rounding import fixed
 from tests.support import plans
 from tests.support.cli import run
@@ -85,7 +85,9 @@ def written(tmp_path_factory):
     folder = tmp_path_factory.mktemp("report")
     study = pmm.run_plan(plans.write(folder, SECTIONS))
     with pytest.MonkeyPatch.context() as patch:  # drawing is slow, so a blank figure stands for all
-        patch.setattr("jaxpmm.report.contents.figures", lambda study: [Captioned("forest", "Main", ODD, Figure())])
+        patch.setattr(
+            "jaxpmm.report.contents.figures", lambda study: [CaptionedFigure("forest", "Main", ODD, Figure())]
+        )
         study.write(folder, formats="html, rtf,docx,ard")
     return study, folder, html_tables((folder / "report.html").read_text("utf-8"))
 

@@ -8,7 +8,7 @@ from jaxpmm.validation.comparisons import COMPARISONS, PASSED
 from tests.support import shared
 from tests.validation import with_mice
 
-# What is left to make test-outside: the costliest comparisons, and the trials that repeat one of a simulated trial.
+# What is left to make test-slow: the costliest comparisons, and the trials that repeat one of a simulated trial.
 SLOW_FUNCTIONS = {
     "covariance_structures",
     "observed_times",

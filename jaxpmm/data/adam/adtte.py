@@ -8,7 +8,7 @@ from ...core.aliases import Label, Labels
 from ...errors import DataError, show_all
 from ..labels import as_list, loose
 from ..read import Source, find_column
-from ..selection import Where, check_where, describe, matching_cells
+from ..selection import SelectionNote, Where, check_where, describe, matching_cells
 from .bds import Dataset, read_adam
 from .outcomes import ARM_COLUMNS, POPULATION_FLAGS
 from .population import members, randomised, subjects_of, warn_if_arms_differ
@@ -34,7 +34,7 @@ def extract(
     impute: Labels | bool,
     where: Where | None,
 ) -> Extract:
-    """One parameter's rows, for the subjects of the population. See `TimeToEvent.from_adam`."""
+    """Return one parameter's rows, for the subjects of the population. See `TimeToEvent.from_adam`."""
     if where is not None:
         check_where(where)
     bds = Dataset(data, param, where or {})
@@ -66,7 +66,11 @@ def extract(
             "they have no follow-up, or leave them out with population= or with where= on a column of ADSL alone."
         )
     if adsl is None and bds.subjects_of_other_parameters:
-        notes.append(f"left out {len(bds.subjects_of_other_parameters):,} subjects who have other parameters only")
+        notes.append(
+            SelectionNote.of(
+                f"left out {len(bds.subjects_of_other_parameters):,} subjects who have other parameters only"
+            )
+        )
 
     reason = _usual_reason(subjects, impute) if reason is None else find_column(subjects, reason)
     notes.append(f"arm from {arms[0]}" + ("" if reason is None else f", reasons from {reason}"))
@@ -78,7 +82,8 @@ def _kept(table: pd.DataFrame, where: Where, what: str, notes: list[str]) -> pd.
     for name, wanted in where.items():
         column = find_column(table, name, "ADTTE or ADSL")
         matches = matching_cells(table[column], wanted)
-        notes.append(f"kept the {what} whose {describe(column, wanted)}, leaving out {(keep & ~matches).sum():,}")
+        text = f"kept the {what} whose {describe(column, wanted)}, leaving out {(keep & ~matches).sum():,}"
+        notes.append(SelectionNote.of(text) if what == "subjects" else text)
         keep &= matches
     return table[keep]
 
@@ -101,16 +106,18 @@ def _in_population(
     flags = usual if population is None else [find_column(subjects, population)]
     if flags:
         member = members(subjects, rows, flags)
-        notes.append(f"population {flags[0]}, which leaves out {(~member).sum():,} subjects")
+        notes.append(
+            SelectionNote.of(f"population {flags[0]}, which leaves out {(~member).sum():,} subjects", flag=flags[0])
+        )
     else:
         member = randomised(subjects, rows, arm)
         if not member.all():
-            notes.append(f"left out {(~member).sum():,} subjects who were given no arm")
+            notes.append(SelectionNote.of(f"left out {(~member).sum():,} subjects who were given no arm"))
     return subjects[member]
 
 
 def _usual_reason(subjects: pd.DataFrame, impute: Labels | bool) -> Label | None:
-    """The first of the usual columns that holds the reasons named, or else the first that is there."""
+    """Return the first of the usual columns that holds the reasons named, or else the first that is there."""
     present = [name for name in REASON_COLUMNS if name in subjects and subjects[name].notna().any()]
     wanted = set() if impute is None or isinstance(impute, bool) else set(map(loose, as_list(impute)))
     holding = [name for name in present if wanted <= set(map(loose, subjects[name].dropna()))]

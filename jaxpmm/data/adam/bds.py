@@ -11,7 +11,7 @@ from ..columns import blank_to_missing, numeric, require_complete
 from ..labels import as_list, check_ordered, distinct, locate, loose, position
 from ..layouts.subsets import notes_of
 from ..read import Source, find_column, open_table, read_table
-from ..selection import Where, describe, find_name
+from ..selection import ConditionNote, Where, find_name
 
 # What AVISIT says, in lower case, of a visit at or before baseline, and of one that was not planned.
 BEFORE = r"(?<!post-)(?<!post )(?<!post)baseline|screen|run-in"
@@ -28,7 +28,7 @@ CHOICES_IN_ERROR = 30
 
 
 def read_adam(source: Source, what: str) -> pd.DataFrame:
-    """An ADaM data set, with its names in capitals and SAS's blank texts as missing values."""
+    """Return an ADaM data set, with its names in capitals and SAS's blank texts as missing values."""
     table = read_table(source)
     attrs = table.attrs
     table = read_table(table.rename(columns=lambda name: str(name).upper()))  # refuses names that are now the same
@@ -42,7 +42,7 @@ def read_adam(source: Source, what: str) -> pd.DataFrame:
 
 
 def flagged(column: pd.Series) -> pd.Series:
-    """Where a flag is Y."""
+    """Return where a flag is Y."""
     text = column.astype(object).fillna("N").astype(str).str.strip().str.upper()
     odd = ~text.isin(["Y", "N"])
     if odd.any():
@@ -52,12 +52,12 @@ def flagged(column: pd.Series) -> pd.Series:
 
 
 def visit_text(rows: pd.DataFrame) -> pd.Series:
-    """Each row's AVISIT in lower case, or ""."""
+    """Return each row's AVISIT in lower case, or ""."""
     return rows[find_column(rows, "AVISIT")].astype(object).fillna("").astype(str).str.lower()
 
 
 def before_treatment(rows: pd.DataFrame) -> pd.Series:
-    """The rows at or before baseline, by their flag, their visit's name or its number."""
+    """Return the rows at or before baseline, by their flag, their visit's name or its number."""
     at_baseline = _at_baseline(rows)
     before = at_baseline | visit_text(rows).str.contains(BEFORE)
     if "AVISITN" in rows:
@@ -69,13 +69,14 @@ def before_treatment(rows: pd.DataFrame) -> pd.Series:
 
 
 def evidently_planned(rows: pd.DataFrame) -> pd.Series:
-    """The rows after baseline whose visit has a name, and not that of an unscheduled or derived one."""
+    """Return the rows after baseline whose visit has a name, and not that of an unscheduled or derived one."""
     text = visit_text(rows)
     return ~before_treatment(rows) & (text != "") & ~text.str.contains(UNPLANNED)
 
 
 def unclear_visits(rows: pd.DataFrame) -> pd.Series:
-    """The rows of a visit that some analyses take as planned and others do not: "Week 12/EOT", or "Follow-up"."""
+    """Return the rows of a visit that some analyses take as planned and others do not: "Week 12/EOT", or
+    "Follow-up"."""
     text = visit_text(rows)
     also_numbered = text.str.contains(UNPLANNED) & text.str.contains(r"\d")
     return ~before_treatment(rows) & ~text.str.contains("unsch") & (also_numbered | text.str.contains("follow"))
@@ -109,7 +110,7 @@ class Dataset:
         self.code = codes[0] if param is None else codes[position("PARAMCD", param, codes)]
 
         rows = source.select(where={str(column): self.code})
-        read = [note for note in notes_of(rows) if describe(column, self.code) not in note]
+        read = [note for note in notes_of(rows) if not (isinstance(note, ConditionNote) and note.column == column)]
         self.rows = read_adam(rows[rows[column] == self.code], "the BDS data set")
         self.subjects_of_other_parameters = set(source.counts(subject).index) - set(self.rows["USUBJID"])
         self.notes = [f"ADaM parameter {self.code}", *read]
@@ -189,7 +190,7 @@ class Dataset:
             )
 
     def marks_one_visit(self, flag: Label) -> bool:
-        """Whether a flag marks one visit of each subject, such as their worst, and not one row at each visit."""
+        """Say whether a flag marks one visit of each subject, such as their worst, and not one row at each visit."""
         rows = self.rows[evidently_planned(self.rows)]
         if "DTYPE" in rows:
             rows = rows[rows["DTYPE"].isna() | _is_summary(rows)]
@@ -241,7 +242,7 @@ class Dataset:
             self.notes.append(f"{only_value.sum():,} rows have an AVAL but no {outcome}, and count as missing")
 
     def visit_order(self) -> list[Label] | None:
-        """The visits in the order of AVISITN, if the data set has it."""
+        """Return the visits in the order of AVISITN, if the data set has it."""
         if "AVISITN" not in self.rows:
             return None
         require_complete(self.rows["AVISITN"])

@@ -14,7 +14,7 @@ from ..event_table import EventSource, is_table
 from ..layouts.subsets import notes_of, stand_ins, varies_within_subjects
 from ..read import Source, find_column, matching_columns, read_table
 from ..roles import Roles
-from ..selection import Where, check_where, describe, matching_cells
+from ..selection import SelectionNote, Where, check_where, describe, matching_cells
 from .bds import Dataset, read_adam
 from .population import members, randomised, subjects_of, warn_if_arms_differ
 
@@ -53,7 +53,7 @@ def extract(
     keep_dtype: Sequence[str],
     where: Where | None,
 ) -> Extract:
-    """The observed outcomes of one parameter at the planned visits. See `Trial.from_adam`."""
+    """Return the observed outcomes of one parameter at the planned visits. See `Trial.from_adam`."""
     if where is not None:
         check_where(where)
     bds = Dataset(data, param, where or {})
@@ -69,12 +69,14 @@ def extract(
     subjects = _keep_subjects_where(bds, everyone, on_subjects)
     if flags := _chosen(all_columns, population, POPULATION_FLAGS):
         member = members(subjects, bds.rows, flags)
-        bds.notes.append(f"population {flags[0]}, which leaves out {(~member).sum():,} subjects")
+        bds.notes.append(
+            SelectionNote.of(f"population {flags[0]}, which leaves out {(~member).sum():,} subjects", flag=flags[0])
+        )
         subjects = subjects[member]
     elif population is None:
         member = randomised(subjects, bds.rows, arm_columns[0])
         if not member.all():
-            bds.notes.append(f"left out {(~member).sum():,} subjects who were given no arm")
+            bds.notes.append(SelectionNote.of(f"left out {(~member).sum():,} subjects who were given no arm"))
         subjects = subjects[member]
     if arm is None:
         warn_if_arms_differ(subjects)
@@ -115,7 +117,7 @@ def extract(
 
 
 def timing_columns(table: pd.DataFrame, events: EventSource, start: Label | None) -> tuple[Label | None, Label | None]:
-    """The columns of the visits' days and of day 1's date. Events that all name their visit need neither."""
+    """Return the columns of the visits' days and of day 1's date. Events that all name their visit need neither."""
     if is_table(events):
         listed = read_table(events)
         if "AVISIT" in map(str.upper, map(str, listed)) and listed[find_column(listed, "AVISIT")].notna().all():
@@ -133,7 +135,7 @@ def timing_columns(table: pd.DataFrame, events: EventSource, start: Label | None
 
 
 def _chosen(table: pd.DataFrame, given: Label | None, usual: tuple[str, ...]) -> list[Label]:
-    """The column named, none for False, or the usual ones that are there."""
+    """Return the column named, none for False, or the usual ones that are there."""
     if given is None:
         return [name for name in usual if name in table]
     if given is False:
@@ -172,7 +174,9 @@ def _keep_rows_where(bds: Dataset, where: Where, adsl: Source | None, outcome: L
     if subject_table is not None:
         bds.notes += [f"in ADSL, {note}" for note in notes_of(subject_table)]
     elif absent := bds.subjects_of_other_parameters:
-        bds.notes.append(f"left out {len(absent):,} subjects who have other parameters only; adsl= would add them")
+        bds.notes.append(
+            SelectionNote.of(f"left out {len(absent):,} subjects who have other parameters only; adsl= would add them")
+        )
     return subjects, on_subjects
 
 
@@ -191,7 +195,11 @@ def _keep_subjects_where(bds: Dataset, subjects: pd.DataFrame, where: Where) -> 
             continue
         column = find_column(table, name)
         matches = matching_cells(table[column], wanted)
-        bds.notes.append(f"kept the subjects whose {describe(column, wanted)}, leaving out {(keep & ~matches).sum():,}")
+        bds.notes.append(
+            SelectionNote.of(
+                f"kept the subjects whose {describe(column, wanted)}, leaving out {(keep & ~matches).sum():,}"
+            )
+        )
         unknown = keep & ~matches & table[column].isna().to_numpy() & ~subjects.index.isin(bds.rows["USUBJID"])
         if unknown.any() and column in bds.rows:
             warn(
@@ -203,7 +211,10 @@ def _keep_subjects_where(bds: Dataset, subjects: pd.DataFrame, where: Where) -> 
 
 
 def _joined(bds: Dataset, subjects: pd.DataFrame) -> pd.DataFrame:
-    """The rows with their subjects' columns. A subject with no outcome gets one empty row, to stay in the trial."""
+    """Return the rows with their subjects' columns.
+
+    A subject with no outcome gets one empty row, to stay in the trial.
+    """
     attrs = bds.rows.attrs
     table = bds.rows.drop(columns=subjects.columns.difference(["AVISIT"]), errors="ignore")
     unseen = subjects.index.difference(table["USUBJID"])

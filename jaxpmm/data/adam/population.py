@@ -17,7 +17,7 @@ BY_VISIT = ["AVAL", "CHG", "PCHG", "DTYPE"]  # never a subject's own, even with 
 
 
 def subjects_of(rows: pd.DataFrame, adsl: pd.DataFrame | None, outcome: Label) -> pd.DataFrame:
-    """A row for each subject, with ADSL's columns and those of the rows that never vary within a subject."""
+    """Return a row for each subject, with ADSL's columns and those of the rows that never vary within a subject."""
     if "ABLFL" in rows and "AVAL" in rows:
         baseline = rows["AVAL"].where(flagged(rows["ABLFL"]))
         if "BASE" in rows:
@@ -54,7 +54,7 @@ def warn_if_arms_differ(subjects: pd.DataFrame) -> None:
 
 
 def members(subjects: pd.DataFrame, rows: pd.DataFrame, flags: list[Label]) -> pd.Series:
-    """Who has the population's flag. Where there are two, they must agree."""
+    """Return who has the population's flag. Where there are two, they must agree."""
     for flag in flags:
         if flag not in subjects.columns:
             varies = rows.groupby("USUBJID")[flag].nunique() > 1
@@ -72,7 +72,7 @@ def members(subjects: pd.DataFrame, rows: pd.DataFrame, flags: list[Label]) -> p
 
 
 def randomised(subjects: pd.DataFrame, rows: pd.DataFrame, arm: Label) -> pd.Series:
-    """Who was given an arm, for data with no flag of the population. It warns wherever a flag would matter."""
+    """Return who was given an arm, for data with no flag of the population. It warns wherever a flag would matter."""
     member = pd.Series(True, subjects.index)
     flags = [name for name in subjects.columns if OTHER_FLAGS.fullmatch(str(name))]
     advice = f"Name the population's flag with population= (the data have {show_all(flags) or 'no usual one'})."

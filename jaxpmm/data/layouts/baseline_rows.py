@@ -19,7 +19,8 @@ FEWEST_VALUES = 3  # an outcome with fewer, such as a response, can stay as it w
 
 
 def baseline_visit(table: pd.DataFrame, roles: Roles) -> Label | None:
-    """The visit that is named or numbered as the baseline, and whose outcomes say nothing more than the baseline."""
+    """Return the visit that is named or numbered as the baseline, and whose outcomes say nothing more than the
+    baseline."""
     visits = distinct(table[roles.visit])
     if len(visits) == 1 or table[roles.outcome].dtype.kind not in REAL_KINDS:
         return None
@@ -33,7 +34,7 @@ def baseline_visit(table: pd.DataFrame, roles: Roles) -> Label | None:
 
 
 def without_visit(table: pd.DataFrame, roles: Roles, visit: Label) -> pd.DataFrame:
-    """The other visits' rows. A subject who has no others gets an empty one, to stay in the trial."""
+    """Return the other visits' rows. A subject who has no others gets an empty one, to stay in the trial."""
     keep = (table[roles.visit] != visit).to_numpy()
     added = stand_ins(table, roles.subject, keep)
     if added.empty:
@@ -71,7 +72,7 @@ def _is_named_baseline(visit: Label, visits: list[Label]) -> bool:
 
 
 def _share_repeated(table: pd.DataFrame, roles: Roles, visit: Label) -> float:
-    """The share of a visit's outcomes that equal the baseline, or are a change of zero. NaN if it has none."""
+    """Return the share of a visit's outcomes that equal the baseline, or are a change of zero. NaN if it has none."""
     rows = table[(table[roles.visit] == visit).to_numpy()]
     y = numeric(rows[roles.outcome])
     seen = ~np.isnan(y)

@@ -39,7 +39,7 @@ class LongTable:
         self.row_visit = pd.Index(self.visits).get_indexer(table[roles.visit])
 
     def arms(self, reference: Label) -> tuple[list[Label], np.ndarray]:
-        """The arms with the reference first, and each subject's position among them."""
+        """Return the arms with the reference first, and each subject's position among them."""
         column = self.table[self.roles.arm]
         own = self._per_subject(column, "A subject belongs to one arm: use the arm as randomised.")
         without = np.flatnonzero(pd.isna(own))
@@ -56,7 +56,7 @@ class LongTable:
         return arms, pd.Index(arms, dtype=object).get_indexer(own)
 
     def rows(self) -> np.ndarray:
-        """Each subject and visit's row of the table, or ABSENT."""
+        """Return each subject and visit's row of the table, or ABSENT."""
         numbers = np.arange(len(self.table))
         row = np.full((len(self.subjects), len(self.visits)), ABSENT)
         row[self.row_subject, self.row_visit] = numbers
@@ -83,21 +83,21 @@ class LongTable:
         )
 
     def outcomes(self, row: np.ndarray, levels: Sequence[Label] | None) -> tuple[np.ndarray, list[Label] | None]:
-        """The outcomes on the grid, NaN where missing, and the levels if they are categories."""
+        """Return the outcomes on the grid, NaN where missing, and the levels if they are categories."""
         values, categories = coded(self.table[self.roles.outcome], levels)
         y = np.append(values, np.nan)[row]  # an absent row picks the NaN at the end
         y.flags.writeable = False
         return y, categories
 
     def baseline(self) -> np.ndarray | None:
-        """Each subject's baseline, NaN where missing, if the trial has one."""
+        """Return each subject's baseline, NaN where missing, if the trial has one."""
         if self.roles.baseline is None:
             return None
         values = pd.Series(numeric(self.table[self.roles.baseline]), name=self.roles.baseline)
         return self._per_subject(values, "Give each subject one baseline.").astype(float)
 
     def schedule(self, day: Label | None, start: Label | None) -> Schedule | None:
-        """The study day of every visit, from a column of study days or of dates."""
+        """Return the study day of every visit, from a column of study days or of dates."""
         if day is None:
             if start is not None:
                 raise SpecificationError("start= turns dates into study days, and needs the visits' own in day=.")
@@ -112,7 +112,7 @@ class LongTable:
     def events(
         self, source: EventSource | None, y: np.ndarray, arms: Sequence[Label], day: Label | None, start: Label | None
     ) -> Events:
-        """The intercurrent events of an events table or of the subjects' own columns or, with neither, drop-out."""
+        """Read the intercurrent events from a table or from columns. With neither, the event is drop-out."""
         schedule = self.schedule(day, start)
         if self.roles.reason is None:
             reason = np.full(len(self.subjects), None, object)
@@ -150,7 +150,7 @@ class LongTable:
         return [f"{doubtful.sum():,} subjects whose reason is {reasons} miss the last visit, and count as drop-outs"]
 
     def times(self, given: Times[Visit] | None) -> np.ndarray | None:
-        """Each visit's planned time. By default it is the number in its label, if those increase."""
+        """Return each visit's planned time. By default it is the number in its label, if those increase."""
         if given is None:
             numbers = numbers_in(self.visits)
             return numbers if numbers is not None and _increasing(numbers) else None

@@ -11,7 +11,7 @@ from ...errors import DataError, show, show_all, warn
 from ..columns import blank_to_missing, numeric
 from ..labels import distinct, loose
 from ..read import Source, find_column, open_table, read_table
-from ..selection import Where, matching_cells
+from ..selection import SelectionNote, Where, matching_cells
 
 MOST_GROUPS = 12  # a column with more values than this numbers or dates the rows, and does not group them
 GROUPING_COLUMNS = ("PARAMCD", "ATPT", "BASETYPE")  # ADaM's own, which are named first
@@ -26,19 +26,19 @@ class Subset(NamedTuple):
 
 
 def notes_of(table: pd.DataFrame) -> list[str]:
-    """What the reader did to a table."""
+    """Return what the reader did to a table."""
     notes = table.attrs.get("notes", ())
     return list(notes) if isinstance(notes, tuple | list) else []
 
 
 def varies_within_subjects(table: pd.DataFrame, subject: Label, name: Label) -> bool:
-    """Whether any subject's rows differ in a column. An empty cell differs from a value."""
+    """Say whether any subject's rows differ in a column. An empty cell differs from a value."""
     values = blank_to_missing(table[name]).reset_index(drop=True)
     return bool((values.groupby(table[subject].to_numpy()).nunique(dropna=False) > 1).any())
 
 
 def rows_where(data: Source, subject: Label, where: Where | None) -> Subset:
-    """The rows that meet the conditions. A subject who has none leaves the trial."""
+    """Return the rows that meet the conditions. A subject who has none leaves the trial."""
     source = open_table(data)
     table = source.select(where=where)
     if not where:
@@ -49,7 +49,7 @@ def rows_where(data: Source, subject: Label, where: Where | None) -> Subset:
     left_out = distinct(whole.loc[gone, column])
     notes = notes_of(table)
     if left_out:
-        notes.append(f"where= leaves out {len(left_out):,} subjects")
+        notes.append(SelectionNote.of(f"where= leaves out {len(left_out):,} subjects"))
 
     by_accident = gone.copy()
     for name, wanted in where.items():
@@ -65,7 +65,7 @@ def rows_where(data: Source, subject: Label, where: Where | None) -> Subset:
 
 
 def with_baseline(table: pd.DataFrame, subject: Label, baseline: Label | None) -> Subset:
-    """The rows of the subjects who have a baseline."""
+    """Return the rows of the subjects who have a baseline."""
     if baseline is None:
         return Subset(table=table, left_out=[], notes=[])
     measured = ~np.isnan(numeric(table[baseline]))
@@ -73,12 +73,13 @@ def with_baseline(table: pd.DataFrame, subject: Label, baseline: Label | None) -
         raise DataError(f"No subject has a baseline in {show(baseline)}. Leave drop_missing_baseline out.")
     keep = table[subject].isin(table.loc[measured, subject]).to_numpy()
     left_out = distinct(table.loc[~keep, subject])
-    notes = [f"left out {len(left_out):,} subjects who have no baseline ({show_all(left_out)})"] if left_out else []
+    note = SelectionNote.of(f"left out {len(left_out):,} subjects who have no baseline", subjects=show_all(left_out))
+    notes: list[str] = [note] if left_out else []
     return Subset(table=table[keep], left_out=left_out, notes=notes)
 
 
 def events_without(events: Source, subject: Label, left_out: Iterable[Label]) -> Subset:
-    """An events table without the rows of subjects who were left out of the trial."""
+    """Return an events table without the rows of subjects who were left out of the trial."""
     table = read_table(events)
     column = table[find_column(table, subject, "the events table")]
     gone = column.astype(object).map(loose).isin({loose(label) for label in left_out}).to_numpy()
@@ -87,7 +88,10 @@ def events_without(events: Source, subject: Label, left_out: Iterable[Label]) ->
 
 
 def stand_ins(table: pd.DataFrame, subject: Label, keep: np.ndarray) -> pd.DataFrame:
-    """A row for each subject who has none among those kept. It holds only what never changes within a subject."""
+    """Return a row for each subject who has none among those kept.
+
+    It holds only what never changes within a subject.
+    """
     lost = ~table[subject].isin(table.loc[keep, subject]).to_numpy()
     rows = table[lost].drop_duplicates(subject)
     if rows.empty:
@@ -99,7 +103,7 @@ def stand_ins(table: pd.DataFrame, subject: Label, keep: np.ndarray) -> pd.DataF
 
 
 def telling_apart(table: pd.DataFrame, subject: Label, visit: Label) -> list[Label]:
-    """The columns that sort into groups the rows which share a subject and visit, from the likeliest."""
+    """Return the columns that sort into groups the rows which share a subject and visit, from the likeliest."""
     cell = [subject, visit]
     shared = table[table.duplicated(cell, keep=False).to_numpy()]
     duplicates = shared.duplicated(cell).sum()

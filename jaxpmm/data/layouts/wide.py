@@ -26,7 +26,10 @@ class Stacked(NamedTuple):
 
 
 def subjects_where(data: Source, subject: Label | None, where: Where | None) -> Subset:
-    """The rows that meet the conditions. With no subject column, "subject" is each row's number in the whole table."""
+    """Return the rows that meet the conditions.
+
+    With no subject column, "subject" is each row's number in the whole table.
+    """
     source = open_table(data)
     table = source.select(where=where)
     notes = notes_of(table)

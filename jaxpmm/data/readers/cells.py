@@ -24,7 +24,8 @@ EXACT_INTEGERS = 2**53  # a float holds every whole number below this
 
 
 def _number_pattern(mark: str, thousands: str) -> re.Pattern[str]:
-    """A number with this decimal mark, whose thousands may be set apart by the other mark, a space or an apostrophe."""
+    """Return a number with this decimal mark, whose thousands may be set apart by the other mark, a space or an
+    apostrophe."""
     grouped = rf"[1-9]\d{{0,2}}(?:[{thousands} ']\d{{3}})+"
     with_whole_part = rf"(?:\d+|{grouped})(?:[{mark}]\d*)?"
     fraction_alone = rf"[{mark}]\d+"
@@ -36,7 +37,7 @@ NUMBER = {".": _number_pattern(".", thousands=","), ",": _number_pattern(",", th
 
 
 def tidy(text: str) -> str:
-    """Text without the differences that a reader cannot see."""
+    """Return text without the differences that a reader cannot see."""
     if text.isascii():
         return text.strip()
     text = unicodedata.normalize("NFC", text)
@@ -45,7 +46,7 @@ def tidy(text: str) -> str:
 
 
 def _tidy_all(texts: pa.Array) -> pa.Array:
-    """`tidy` for an array, whose ASCII texts need no Python."""
+    """Apply `tidy` to an array. ASCII texts need no Python loop."""
     texts = pc.ascii_trim(texts, ASCII_SPACE)
     others = pc.invert(pc.string_is_ascii(texts))
     if not pc.any(others).as_py():
@@ -55,7 +56,7 @@ def _tidy_all(texts: pa.Array) -> pa.Array:
 
 
 def all_match(texts: pa.Array, pattern: str) -> bool:
-    """Whether every text that is not missing matches as a whole."""
+    """Say whether every text that is not missing matches as a whole."""
     for part in (texts[:FIRST_VALUES], texts):
         if not pc.all(pc.match_substring_regex(part, f"^(?:{pattern})$"), min_count=0).as_py():
             return False
@@ -63,7 +64,7 @@ def all_match(texts: pa.Array, pattern: str) -> bool:
 
 
 def narrow(codes: np.ndarray, count: int) -> np.ndarray:
-    """Positions among `count` values, in the fewest bytes."""
+    """Store positions among `count` values, in the fewest bytes."""
     return codes.astype(np.min_scalar_type(count))
 
 
@@ -81,12 +82,12 @@ class Text:
 
     @classmethod
     def of(cls, column: pd.Series) -> "Text":
-        """From a column with a text, or a missing value, in each row."""
+        """Make the cells from a column with a text, or a missing value, in each row."""
         codes, texts = pd.factorize(column.fillna(""))
         return cls(narrow(codes, len(texts)), pa.array(texts.tolist(), pa.string()))
 
     def holds(self, wanted: Collection[str]) -> np.ndarray:
-        """Which of `texts` are among those wanted."""
+        """Return which of `texts` are among those wanted."""
         return pc.is_in(self.texts, pa.array(list(wanted), self.texts.type)).to_numpy(zero_copy_only=False)
 
 
@@ -121,7 +122,7 @@ class Values:
         return len(self.marks) > 1 and any(self.first_with(mark) is not None for mark in NUMBER)
 
     def first_with(self, mark: str) -> int | None:
-        """The position of the first text with this character."""
+        """Return the position of the first text with this character."""
         at = pc.index(pc.match_substring(self._plain, mark), True).as_py()
         return None if at < 0 else at
 
@@ -140,7 +141,7 @@ class Values:
 
 
 def whole_numbers(column: pd.Series) -> pd.Series:
-    """Integers where a file stores them as floats, so that visit 4 is not shown as 4.0."""
+    """Turn whole floats into integers, so that visit 4 is not shown as 4.0."""
     values = column.to_numpy(float, na_value=np.nan)
     whole = (values == np.round(values)) & (np.abs(values) < EXACT_INTEGERS)
     return column.astype("int64") if whole.all() else column

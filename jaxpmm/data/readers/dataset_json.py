@@ -29,7 +29,7 @@ class Content(NamedTuple):
 
 
 def read(path: Path, encoding: str | None) -> Stored:
-    """The file's one data set."""
+    """Return the file's one data set."""
     raw = path.read_bytes()
     if path.suffix.lower() == ".dsjc":
         raw = _unpacked(raw)
@@ -119,7 +119,7 @@ def _column(name: str, kind: str | None, cells: list[object]) -> Text | pd.Serie
 
 
 def _number(cell: object, name: str, row: int) -> float:
-    """A decimal is written as text, with a point."""
+    """Write a decimal as text, with a point."""
     if isinstance(cell, int | float):
         return cell
     if cell is None or cell == "":

@@ -35,7 +35,7 @@ Row: TypeAlias = tuple[int, list[str]]  # the line on which it starts, and its c
 
 
 def decode(raw: bytes, encoding: str | None = None) -> str:
-    """A file's text, in the encoding that it shows, or else `encoding`, or else UTF-8 or Windows-1252."""
+    """Return a file's text, in the encoding that it shows, or else `encoding`, or else UTF-8 or Windows-1252."""
     stated = evident_encoding(raw) or encoding
     try:
         text = raw.decode(stated or "utf-8")
@@ -65,7 +65,7 @@ def warn_of_code_page(line: int) -> None:
 
 
 def evident_encoding(raw: bytes) -> str | None:
-    """The encoding that a file's first bytes show, if any."""
+    """Return the encoding that a file's first bytes show, if any."""
     for mark, name in BYTE_ORDER_MARKS.items():
         if raw.startswith(mark):
             return name
@@ -87,14 +87,14 @@ def _split(text: str, separator: str, strict: bool) -> Iterator[Row]:
 
 
 def rows_of(text: str) -> Iterator[Row]:
-    """The text's rows, split on the separator that it declares or shows."""
+    """Return the text's rows, split on the separator that it declares or shows."""
     if declared := DECLARED_SEPARATOR.match(text):
         return _split(text[declared.end() :], declared["separator"], strict=True)
     return _split(text, separator_of(text), strict=True)
 
 
 def separator_of(text: str) -> str:
-    """The separator that gives the most rows the same number of cells."""
+    """Return the separator that gives the most rows the same number of cells."""
 
     def evenness(separator: str) -> tuple[int, bool, int]:
         rows = _split(text[:SAMPLE_CHARACTERS], separator, strict=False)
@@ -132,7 +132,7 @@ def header_of(rows: Iterable[Row]) -> Header:
 
 
 def table_of(rows: Iterable[Row]) -> Stored:
-    """The rows under the header, as text, indexed by their lines. Blank rows are skipped."""
+    """Return the rows under the header, as text, indexed by their lines. Blank rows are skipped."""
     header = header_of(rows)
     width = len(header.names)
     parts = []
@@ -157,12 +157,12 @@ def _filled(cells: list[str]) -> int:
 
 
 def _width(cells: list[str]) -> int:
-    """The number of cells, without the empty one that a separator at the end of the line makes."""
+    """Return the number of cells, without the empty one that a separator at the end of the line makes."""
     return len(cells) if cells[-1].strip() else len(cells) - 1
 
 
 def _header_position(sample: list[list[str]]) -> int:
-    """The first row that is as full as most, which passes over titles."""
+    """Return the first row that is as full as most, which passes over titles."""
     usually_filled = statistics.median_high(map(_filled, sample))
     usual_width = statistics.median_high(map(_width, sample))
 
@@ -180,7 +180,7 @@ def _header_position(sample: list[list[str]]) -> int:
 
 
 def _column_names(header: list[str], line: int) -> list[str]:
-    """The names up to the last that is filled in. One that is blank before that is numbered."""
+    """Return the names up to the last that is filled in. One that is blank before that is numbered."""
     names = [cell.strip() for cell in header]
     if all(any(number.fullmatch(name) for number in NUMBER.values()) for name in names):
         raise DataError(

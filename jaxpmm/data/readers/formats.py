@@ -78,7 +78,7 @@ def _format_of(path: Path) -> str:
 
 
 def read(path: Path, encoding: str | None, sheet: str | None, choose: Choice) -> Stored:
-    """The file's table. A format that can leave columns unread reads those that `choose` gives."""
+    """Return the file's table. A format that can leave columns unread reads those that `choose` gives."""
     kind = _format_of(path)
     if kind == "text":
         return stream.read(path, encoding, choose) or delimited.table_of(_text_rows(path, encoding))
@@ -92,7 +92,7 @@ def read(path: Path, encoding: str | None, sheet: str | None, choose: Choice) ->
 
 
 def header(path: Path, encoding: str | None, sheet: str | None) -> list[str]:
-    """The column names, from as little of the file as its format allows."""
+    """Return the column names, from as little of the file as its format allows."""
     kind = _format_of(path)
     if kind == "text":
         return stream.header(path, encoding) or delimited.header_of(_text_rows(path, encoding)).names
@@ -106,7 +106,7 @@ def _text_rows(path: Path, encoding: str | None) -> Iterator[delimited.Row]:
 
 
 def _parquet(path: Path) -> Stored:
-    """A column is read when it is asked for, so that only one is ever whole in memory."""
+    """Open a Parquet file. A column is read when it is asked for, so that only one is ever whole in memory."""
     from pyarrow import parquet
 
     with parquet.ParquetFile(path) as file:

@@ -34,11 +34,11 @@ class MissingCodes:
             self.everywhere = _texts(missing)
 
     def given(self, name: Label) -> list[str] | None:
-        """A column's codes, or None if it has the usual ones."""
+        """Return a column's codes, or None if it has the usual ones."""
         return self.by_column.get(name, self.everywhere)
 
     def blanks(self, name: Label) -> frozenset[str]:
-        """The texts that are missing in a file's column."""
+        """Return the texts that are missing in a file's column."""
         codes = self.given(name)
         return MISSING if codes is None else frozenset(["", *codes])
 
@@ -51,17 +51,17 @@ def _texts(codes: Codes) -> list[str]:
 
 
 def as_numbers(codes: Sequence[str]) -> list[float]:
-    """Those of the codes that are numbers."""
+    """Return those of the codes that are numbers."""
     return pd.to_numeric(pd.Series(codes, dtype=object), errors="coerce").dropna().tolist()
 
 
 def are_abbreviations(values: Values) -> bool:
-    """Whether NA would look like one of a column's other values."""
+    """Say whether NA would look like one of a column's other values."""
     return not values.marks and all_match(values.texts, ABBREVIATION)
 
 
 def na_is_label(name: Label, others: Values, all_text: bool) -> bool:
-    """Whether the text NA is a label in a column with these other values."""
+    """Say whether the text NA is a label in a column with these other values."""
     if others.marks or all_match(others.texts, "[YN]"):  # numbers, or a flag
         return False
     if not all_text:  # such a file has a missing value of its own

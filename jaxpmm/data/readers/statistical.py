@@ -60,7 +60,7 @@ class Reader:
 
 
 def _iconv_name(encoding: str) -> str:
-    """pyreadstat knows an encoding by iconv's name, and not by Python's."""
+    """Return iconv's name for an encoding, which is the one that pyreadstat knows."""
     try:
         name = codecs.lookup(encoding).name
     except LookupError:
@@ -69,13 +69,13 @@ def _iconv_name(encoding: str) -> str:
 
 
 def header(path: Path, kind: str, encoding: str | None) -> list[str]:
-    """The column names."""
+    """Return the column names."""
     _, metadata = Reader(path, kind, encoding)(metadataonly=True)
     return header_names(metadata.column_names)
 
 
 def read(path: Path, kind: str, encoding: str | None, choose: Choice) -> Stored:
-    """The chosen columns. `kind` is pyreadstat's name for the format."""
+    """Return the chosen columns. `kind` is pyreadstat's name for the format."""
     reader = Reader(path, kind, encoding)
     _, metadata = reader(metadataonly=True)
     names = header_names(metadata.column_names)
@@ -98,7 +98,7 @@ def read(path: Path, kind: str, encoding: str | None, choose: Choice) -> Stored:
 
 
 def _with_dates(reader: Reader, names: list[str]) -> tuple[pd.DataFrame, Metadata, list[str]]:
-    """The columns, the metadata and notes. A column with an impossible date keeps the file's numbers."""
+    """Return the columns, the metadata and notes. A column with an impossible date keeps the file's numbers."""
     try:
         frame, metadata = reader(usecols=names)
         return frame, metadata, []
@@ -120,7 +120,10 @@ def _with_dates(reader: Reader, names: list[str]) -> tuple[pd.DataFrame, Metadat
 
 
 def _warn_if_garbled(frame: pd.DataFrame) -> None:
-    """A lone accent or micro sign is ordinary, and another code page would give the same numbers."""
+    """Warn if the text seems to have been read in the wrong encoding.
+
+    A lone accent or micro sign is ordinary, and another code page would give the same numbers.
+    """
     for name, column in frame.select_dtypes(exclude="number").items():
         for value in column.unique():
             if isinstance(value, str) and GARBLED.search(value):
@@ -136,7 +139,10 @@ def _check_transport(transport: bytes, row_bytes: int) -> None:
 
 
 def _is_cut_short(transport: bytes, row_bytes: int) -> bool:
-    """A whole transport file has the rows that it states, and fills its last record with blanks."""
+    """Say whether a transport file is cut short.
+
+    A whole transport file has the rows that it states, and fills its last record with blanks.
+    """
     start = transport.index(ROWS_HEADER)
     header = transport[start : start + RECORD_BYTES]
     rows, spare_bytes = divmod(len(transport) - start - RECORD_BYTES, row_bytes)

@@ -34,7 +34,7 @@ def check_distinct(names: Iterable[Label]) -> None:
 
 
 def header_names(header: Iterable[Label]) -> list[str]:
-    """A file's column names as tidy text."""
+    """Return a file's column names as tidy text."""
     names = [tidy(str(name)) for name in header]
     if not names:
         raise DataError("it has no columns.")
@@ -43,10 +43,10 @@ def header_names(header: Iterable[Label]) -> list[str]:
 
 
 def record_numbers(count: int) -> pd.Index:
-    """The numbers of the rows in a file that has no lines."""
+    """Return the numbers of the rows in a file that has no lines."""
     return pd.RangeIndex(1, count + 1)
 
 
 def text_or_typed(column: pd.Series) -> Text | pd.Series:
-    """A column of a format that has types."""
+    """Return a column of a format that has types."""
     return Text.of(column) if pd.api.types.infer_dtype(column) == "string" else column

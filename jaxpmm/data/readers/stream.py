@@ -48,7 +48,7 @@ class Piece(NamedTuple):
 
 
 def header(path: Path, encoding: str | None) -> list[str] | None:
-    """The column names, or None if the first lines are irregular."""
+    """Return the column names, or None if the first lines are irregular."""
     try:
         return _layout(path, encoding or "utf-8").header.names
     except (IrregularError, UnicodeError):
@@ -56,7 +56,7 @@ def header(path: Path, encoding: str | None) -> list[str] | None:
 
 
 def read(path: Path, encoding: str | None, choose: Choice) -> Stored | None:
-    """The chosen columns, or None if the file is irregular."""
+    """Return the chosen columns, or None if the file is irregular."""
     try:
         try:
             return _read(path, _layout(path, encoding or "utf-8"), choose)
@@ -90,16 +90,16 @@ def _layout(path: Path, encoding: str) -> Layout:
     if "\0" in text or delimited.END_OF_FILE in text or delimited.DECLARED_SEPARATOR.match(text):
         raise IrregularError
     try:
-        found = delimited.header_of(delimited.rows_of(text))
+        header = delimited.header_of(delimited.rows_of(text))
     except DataError:
         raise IrregularError from None
-    *above, body = head.split(b"\n", found.line)
-    first_row = next(found.body, None)
-    lines_are_rows = len(above) == found.line and not any(b"\r" in line[:-1] for line in above)
-    if first_row is None or first_row[0] != found.line + 1 or not lines_are_rows:
+    *above, body = head.split(b"\n", header.line)
+    first_row = next(header.body, None)
+    lines_are_rows = len(above) == header.line and not any(b"\r" in line[:-1] for line in above)
+    if first_row is None or first_row[0] != header.line + 1 or not lines_are_rows:
         raise IrregularError
     separator = delimited.separator_of(text)
-    return Layout(header=found, separator=separator, encoding=encoding, body_start=len(head) - len(body))
+    return Layout(header=header, separator=separator, encoding=encoding, body_start=len(head) - len(body))
 
 
 def _read(path: Path, layout: Layout, choose: Choice) -> Stored:
@@ -121,7 +121,7 @@ def _read(path: Path, layout: Layout, choose: Choice) -> Stored:
 
 
 def _blocks(path: Path, layout: Layout) -> Iterator[bytes]:
-    """Whole lines in UTF-8, without the blank ones that end the file."""
+    """Yield whole lines in UTF-8, without the blank ones that end the file."""
     with path.open("rb") as file:
         file.seek(layout.body_start)
         while block := file.read(BLOCK_BYTES) + file.readline():
@@ -153,7 +153,7 @@ def _parse(block: bytes, layout: Layout, chosen: list[str]) -> pa.Table:
 
 
 def _plain_quoting(separator: str) -> str:
-    """The lines on which pyarrow and Python agree: quotation marks enclose a whole cell, within one line."""
+    """Return the lines on which pyarrow and Python agree: quotation marks enclose a whole cell, within one line."""
     quoted = r'"(?:[^"\r\n]|"")*"'
     bare = rf' *(?:[^" {separator}\r\n][^{separator}\r\n]*)?'
     return rf"(?:(?:{quoted}|{bare})(?:[{separator}]|\r?\n))*"
@@ -168,7 +168,7 @@ def _has_blank_row(block: bytes, first_column: pa.ChunkedArray, separator: str) 
 
 
 def _joined(pieces: list[Piece]) -> Text:
-    """One column from its pieces. Finding the values that they share is worth it only if values repeat."""
+    """Return one column from its pieces. Finding the values that they share is worth it only if values repeat."""
     texts = pa.concat_arrays([piece.texts for piece in pieces])
     positions = np.arange(len(texts))
     if 2 * len(texts) < sum(len(piece.codes) for piece in pieces):

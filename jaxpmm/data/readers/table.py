@@ -9,7 +9,7 @@ import pyarrow as pa
 
 from ...core.aliases import Label
 from ...errors import FEW, DataError, show, show_all, warn
-from ..selection import Columns, Where, check_where, chosen_names, describe, find_name, matching_cells
+from ..selection import Columns, ConditionNote, Where, check_where, chosen_names, describe, find_name, matching_cells
 from .missing import MissingCodes, as_numbers
 from .typed import Column
 
@@ -41,30 +41,30 @@ class Table:
         self.attrs = attrs
 
     def counts(self, name: Label) -> pd.Series:
-        """How many rows of the whole table hold each value of a column, without the empty ones."""
+        """Return how many rows of the whole table hold each value of a column, without the empty ones."""
         name = find_name(self.names, name)
         column = self.column(name)
         rows = pd.Series(np.bincount(column.codes, minlength=len(column.values)), name="count")
         return rows.groupby(column.values.rename(name), sort=False, observed=True).sum()
 
     def select(self, where: Where | None = None, columns: Columns | None = None) -> pd.DataFrame:
-        """See `read_table`."""
-        account = Account(self.missing)
-        rows = self._rows(where, account)
+        """Choose columns and rows, as `read_table` describes."""
+        log = ReadingLog(self.missing)
+        rows = self._rows(where, log)
         kept = {}
         for name in chosen_names(self.names, columns):
             column = self.column(name)
             codes = column.codes[rows]
             kept[name] = pd.Series(column.values.array.take(codes), dtype=column.values.dtype, copy=False)
-            account.add(name, column, codes)
+            log.add(name, column, codes)
             pa.default_memory_pool().release_unused()  # or the pool keeps each column's working space
         index = self.index[rows]
         frame = pd.DataFrame(kept, index=pd.RangeIndex(len(index)), copy=False)
         frame.index = index
-        frame.attrs = account.added_to(self.attrs, list(kept))
+        frame.attrs = log.added_to(self.attrs, list(kept))
         return frame
 
-    def _rows(self, where: Where | None, account: "Account") -> np.ndarray | slice:
+    def _rows(self, where: Where | None, log: "ReadingLog") -> np.ndarray | slice:
         if where is None:
             return slice(None)
         check_where(where)
@@ -82,12 +82,12 @@ class Table:
                     f"In those it holds {show_all(there.astype(object).where(there.notna(), ''))}."
                 )
             conditions.append(condition)
-            account.notes.append(f"kept the rows where {condition}, leaving out {(keep & ~matches).sum():,}")
+            log.notes.append(ConditionNote.of(name, condition, (keep & ~matches).sum()))
             keep &= matches
         return np.flatnonzero(keep)
 
 
-class Account:
+class ReadingLog:
     """What reading did to the rows and columns that are kept."""
 
     def __init__(self, missing: MissingCodes) -> None:
@@ -126,7 +126,7 @@ class Account:
                 )
 
     def added_to(self, earlier: Mapping[Label, object], names: list[Label]) -> dict[Label, object]:
-        """A DataFrame's `attrs`, with those from before."""
+        """Return a DataFrame's `attrs`, with those from before."""
         notes = list(self.notes)
         made_missing: dict[Label, list[str]] = {}
         for code, counts in self.cells.items():

@@ -26,11 +26,11 @@ class Column:
 
     @classmethod
     def of(cls, column: pd.Series) -> "Column":
-        """From a value for each row."""
+        """Make the column from a value for each row."""
         return cls(values=column.reset_index(drop=True), codes=np.arange(len(column)))
 
     def without(self, codes: Sequence[str] | None) -> "Column":
-        """With these texts or numbers as missing values."""
+        """Return the column with these texts or numbers as missing values."""
         values = self.values
         made_missing = dict(self.made_missing)
         for code in codes or ():
@@ -43,7 +43,7 @@ class Column:
         return replace(self, values=values, made_missing=made_missing)
 
     def labelled(self, label_of: Mapping[Label, str]) -> "Column":
-        """If every value has a label of its own: the labels, in the order of the values."""
+        """Return the labels in the order of the values, if every value has a label of its own."""
         if not label_of:
             return self
         present = sorted(self.values.dropna().unique().tolist())
@@ -77,7 +77,7 @@ class Typer:
         return is_open and self.decimal is None and len(self.texts) < len(self.stored.names)
 
     def column(self, name: str) -> Column:
-        """One column, typed. Ask once for each: its texts are let go, to save memory."""
+        """Return one column, typed. Ask once for each: its texts are let go, to save memory."""
         held = self.texts.pop(name, None) or self.stored.load(name)
         column = self._from_text(name, held) if isinstance(held, Text) else Column.of(held)
         label_of = self.stored.value_labels.get(name, {})
@@ -112,7 +112,7 @@ class Typer:
         )
 
     def _decimal_mark(self, name: str, text: Text, values: Values) -> str | None:
-        """None if the column is not numbers."""
+        """Return the column's decimal mark, or None if it is not numbers."""
 
         def unclear(at: int | None, why: str) -> DataError:
             row = self.stored.index[np.argmax(text.codes == at)]

@@ -18,7 +18,7 @@ NOT_CALCULATED = re.compile(rb'fullCalcOnLoad="(1|true)"')
 
 
 def rows_of(path: Path, sheet: str | None) -> Iterator[Row]:
-    """The rows of `sheet`, which need not be named if it is the only one in use."""
+    """Return the rows of `sheet`, which need not be named if it is the only one in use."""
     from python_calamine import CalamineWorkbook
 
     _check_unpacked_size(path)
@@ -47,7 +47,7 @@ def _check_unpacked_size(path: Path) -> None:
 
 
 def _text(cell: object) -> str:
-    """Excel holds every number as a float, but shows 4.0 as 4."""
+    """Write a cell as Excel shows it. Excel holds every number as a float, but shows 4.0 as 4."""
     if isinstance(cell, float) and cell.is_integer() and abs(cell) < 10**FLOAT_DIGITS:
         return str(int(cell))
     return str(cell)
@@ -72,7 +72,7 @@ def _check_formulas(path: Path, content: bytes) -> None:
 
 
 def _error_cells(content: bytes) -> dict[tuple[int, int], str]:
-    """An .xlsx sheet's #DIV/0! and the like, by row and column. calamine would make them missing values."""
+    """Return an .xlsx sheet's #DIV/0! and the like, by row and column. calamine would make them missing values."""
     if b't="e"' not in content:  # far quicker than parsing it
         return {}
     errors = {}
@@ -83,7 +83,7 @@ def _error_cells(content: bytes) -> dict[tuple[int, int], str]:
 
 
 def _sheet_xml(path: Path, sheet: str) -> bytes:
-    """Empty unless the workbook is an .xlsx."""
+    """Return the sheet's XML, which is empty unless the workbook is an .xlsx."""
     if not zipfile.is_zipfile(path):
         return b""
     with zipfile.ZipFile(path) as archive:
@@ -98,7 +98,7 @@ def _sheet_xml(path: Path, sheet: str) -> bytes:
 
 
 def _column_number(letters: str) -> int:
-    """A is 1, Z is 26 and AA is 27."""
+    """Number a sheet's column: A is 1, Z is 26 and AA is 27."""
     number = 0
     for letter in letters:
         number = number * len(string.ascii_uppercase) + string.ascii_uppercase.index(letter) + 1

@@ -13,8 +13,8 @@ from ...kernels.imputation import Missing, Tails
 from ...models.normal.design import Design
 from ...models.normal.gaps import index_gaps, reached
 from ...runtime.padding import bucket, classes, pad
-from ..assignment import Assignment
-from ..joint_baselines import DrawnBaselines
+from ..imputer import DrawnBaselines
+from ..listing import Listing
 from ..strategies import LINEAR, Strategy, Subject
 from .imputer import Covariances, JointImputer, Means, UserStrategy, user_mean
 
@@ -42,28 +42,26 @@ class Applied(NamedTuple):
     mean: Float[np.ndarray, "n J"]  # at the least-squares fit
     loadings: Float[np.ndarray, "means n J"]  # zero under a user's strategy
     own_rows: Int[np.ndarray, " n"]
-    users: dict[int, Strategy]  # the strategies that are not built in, by their number in the assignment
+    users: dict[int, Strategy]  # the strategies that are not built in, by their number in the listing
 
 
-def build_imputer(
-    design: Design, assignment: Assignment, random: bool, subjects: np.ndarray | bool = True
-) -> JointCells:
-    """The imputer of `subjects`, by default all. No shape depends on which built-in strategy is used."""
+def build_imputer(design: Design, listing: Listing, random: bool, subjects: np.ndarray | bool = True) -> JointCells:
+    """Return the imputer of `subjects`, by default all. No shape depends on which built-in strategy is used."""
     trial = design.trial
     incomplete = np.isnan(design.y).any(axis=1) & subjects
     unpadded = design.order[incomplete[design.order]]
     rows = pad(unpadded, bucket(len(unpadded)))
     observed = pad(~np.isnan(design.y[unpadded]), len(rows), True)
-    event = assignment.event[rows] + design.lead
-    which = assignment.which[rows]
+    event = listing.start[rows] + design.lead
+    which = listing.strategy_of[rows]
     own_arm = trial.arm[rows]
-    reference_arm = assignment.reference[rows]
+    reference_arm = listing.reference[rows]
 
     anchors = _anchors(design, event)
     own_features = design.features[own_arm, rows]
-    reference_features = _reference_features(design, assignment)[rows]
+    reference_features = _reference_features(design, listing)[rows]
     centre = _least_squares_subjects(design, rows, event, anchors, own_features, reference_features)
-    applied = _apply_strategies(assignment.strategies, which, event, centre)
+    applied = _apply_strategies(listing.strategies, which, event, centre)
     mean = _finite_mean(trial, rows, applied.mean, observed)
 
     # Subjects share a covariance if they agree in all that it can depend on.
@@ -123,22 +121,26 @@ def build_imputer(
 
 
 def _in_cell_order(missing: Bool[np.ndarray, "n J"], lead: int) -> tuple[np.ndarray, np.ndarray]:
-    """The row and visit of each cell: the outcomes row by row, and then the baselines."""
+    """Return the row and visit of each cell: the outcomes row by row, and then the baselines."""
     row, visit = np.nonzero(missing)
     order = np.argsort(visit < lead, kind="stable")
     return row[order], visit[order]
 
 
-def _reference_features(design: Design, assignment: Assignment) -> Float[np.ndarray, "N K"]:
-    """Each subject's in their reference arm or, under a strategy such as ALMCF, the average subject's in their own."""
-    in_reference = design.features[assignment.reference, np.arange(len(assignment.reference))]
+def _reference_features(design: Design, listing: Listing) -> Float[np.ndarray, "N K"]:
+    """Return each subject's features in their reference arm or, under a strategy such as ALMCF, the average subject's
+    in their own."""
+    in_reference = design.features[listing.reference, np.arange(len(listing.reference))]
     average = design.features.mean(axis=1)[design.trial.arm]
-    from_average = np.array([strategy.from_average for strategy in assignment.strategies])[assignment.which]
+    from_average = np.array([strategy.from_average for strategy in listing.strategies])[listing.strategy_of]
     return np.where(from_average[:, None], average, in_reference)
 
 
 def _anchors(design: Design, event: Int[np.ndarray, " n"]) -> Anchors:
-    """A modelled baseline is on the outcome's scale only if the outcome is the score. A change starts from zero."""
+    """Find the visits whose means a strategy may carry forward or return to.
+
+    A modelled baseline is on the outcome's scale only if the outcome is the score. A change starts from zero.
+    """
     outcome_is = design.trial.outcome_is
     visit = np.arange(len(design.visits))
     is_baseline = visit < design.lead
@@ -156,7 +158,7 @@ def _least_squares_subjects(
     own_features: Float[np.ndarray, "n K"],
     reference_features: Float[np.ndarray, "n K"],
 ) -> Subject:
-    """What a strategy knows of these subjects at the least-squares fit, with a row for each."""
+    """Return what a strategy knows of these subjects at the least-squares fit, with a row for each."""
     by_feature = design.basis @ design.ols
     own = design.scale * own_features @ by_feature
     reference = design.scale * reference_features @ by_feature
@@ -172,7 +174,7 @@ def _least_squares_subjects(
 
 
 def _elapsed(design: Design, event: Int[np.ndarray, " n"]) -> Float[np.ndarray, "n J"]:
-    """The time from the visit before the event to each later visit. The baseline is at time zero."""
+    """Return the time from the visit before the event to each later visit. The baseline is at time zero."""
     trial = design.trial
     visit_times = np.full(len(trial.visits), np.nan) if trial.times is None else trial.times
     times = np.concatenate([np.zeros(design.lead), visit_times])
@@ -181,7 +183,7 @@ def _elapsed(design: Design, event: Int[np.ndarray, " n"]) -> Float[np.ndarray, 
 
 
 def _no_change(design: Design, rows: Int[np.ndarray, " n"], own: Float[np.ndarray, "n J"]) -> Float[np.ndarray, "n 1"]:
-    """The outcome that stands for no change from baseline, or NaN if the trial does not say."""
+    """Return the outcome that stands for no change from baseline, or NaN if the trial does not say."""
     trial = design.trial
     if trial.outcome_is == "change":
         return np.zeros((len(rows), 1))
@@ -213,7 +215,8 @@ def _apply_strategies(strategies: list[Strategy], which: np.ndarray, event: np.n
 
 
 def _unit(subjects: Subject, name: str) -> Subject:
-    """The subjects with one mean at one and the others at zero, where a linear strategy gives that mean's weight."""
+    """Return the subjects with one mean at one and the others at zero, where a linear strategy gives that mean's
+    weight."""
     return subjects._replace(**{other: np.array(other == name, float) for other in Means._fields})
 
 
@@ -235,7 +238,7 @@ def _missing(
     row: Int[np.ndarray, " cells"],
     visit: Int[np.ndarray, " cells"],
 ) -> Missing:
-    """Where the cells are. A tail is the visits after a subject's last observed one, and any other cell is a gap."""
+    """Index the cells. A tail is the visits after a subject's last observed one, and any other cell is a gap."""
     cells = bucket(len(row))
     cell_number = np.full(observed.shape, cells)
     cell_number[row, visit] = np.arange(len(row))

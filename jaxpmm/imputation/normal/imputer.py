@@ -59,7 +59,7 @@ class UserStrategy(NamedTuple):
     def apply(
         self, means: Means, own_root: Array, reference_root: Array, mean: Array, roots: Array
     ) -> tuple[Array, Array]:
-        """One draw's means and roots, with this strategy's in place."""
+        """Return one draw's means and roots, with this strategy's in place."""
         drawn = {name: getattr(self.centre, name) + self.scale * part.T for name, part in means._asdict().items()}
         wanted = user_mean(self.strategy, self.centre._replace(**drawn))
         mean = jnp.where(self.subjects, (wanted - self.centre_mean).T / self.scale, mean)
@@ -93,23 +93,23 @@ class JointImputer(Imputer):
         return bool(self.user_strategies)
 
     @property
-    def floats(self) -> int:
+    def workspace(self) -> int:
         """The working memory of one imputation."""
         missing = self.missing
         visits = len(missing.cell)
         grids = (GRIDS_WITH_USER_STRATEGY if self.foreign else GRIDS) * missing.cell.size
         cells = CELL_ARRAYS * (missing.tails.tail.size + missing.position.size)
         roots = ROOT_ARRAYS * len(self.covariances.own_rows) * visits**2
-        gaps = 0 if missing.gaps is None else missing.gaps.floats
+        gaps = 0 if missing.gaps is None else missing.gaps.workspace
         return grids + cells + roots + gaps
 
-    def __call__(self, parameters: Parameters, bits: jax.Array, move: Move) -> jax.Array:
-        noise = self.noise * normal(bits, self.missing.position.size, move.dtype)
+    def __call__(self, parameters: Parameters, key_data: jax.Array, move: Move) -> jax.Array:
+        noise = self.noise * normal(key_data, self.missing.position.size, move.dtype)
         mean, roots = self.distribution(parameters)
         return jnp.transpose(complete(self.missing, mean, roots, noise, move))
 
     def distribution(self, parameters: Parameters) -> tuple[Float[Array, "J n B"], Float[Array, "J J S B"]]:
-        """The subjects' means under their strategies, and the root of each covariance that they use."""
+        """Return the subjects' means under their strategies, and the root of each covariance that they use."""
         means = self._means(parameters.coef)
         mean: Array = jnp.asarray(sum(loading[..., None] * part for loading, part in zip(self.loadings, means)))
         by_group = parameters.root.transpose(2, 3, 1, 0)
@@ -121,7 +121,7 @@ class JointImputer(Imputer):
         return mean, jnp.asarray(roots)
 
     def _means(self, coef: Float[Array, "B P"]) -> Means:
-        """A mean at visit j is the sum over k of features[k] * (basis[k, j] @ coef)."""
+        """Compute the subjects' means. A mean at visit j is the sum over k of features[k] * (basis[k, j] @ coef)."""
         by_feature = (self.basis @ coef.T)[:, :, None]
         at_last_visit = take(by_feature[:, :, 0], self.last_visit, 1)
         at_baseline = by_feature[:, 0]
@@ -154,7 +154,7 @@ class JointImputer(Imputer):
 
 
 def user_mean(strategy: Strategy, subjects: Subject) -> Float[Array, "n J"]:
-    """A user's `mean` of each subject in turn. It sees plain numbers where `subjects` has columns of one."""
+    """Return a user's `mean` of each subject in turn. It sees plain numbers where `subjects` has columns of one."""
     one_by_one = subjects._replace(
         last_own=subjects.last_own[:, 0],
         last_reference=subjects.last_reference[:, 0],

@@ -32,13 +32,13 @@ DECIMAL_COMMA = re.compile(r"[+-]?\d+(,\d+)?")
 
 
 def _spelt(name: Label) -> str:
-    """A column's name as a formula needs it."""
+    """Return a column's name as a formula needs it."""
     text = str(name)
     return text if text.isidentifier() else f"`{text}`"
 
 
 def _look_like_codes(trial: Trial, name: Label, numbers: np.ndarray) -> bool:
-    """Whether these distinct numbers are more likely labels than amounts. How they are stored has no say."""
+    """Say whether these distinct numbers are more likely labels than amounts. How they are stored has no say."""
     if (numbers % 1 != 0).any():
         return False
     if CODE_NAME.search(str(name).casefold()):

@@ -17,7 +17,9 @@ NAME = re.compile(r"`[^`]*`|[\w.]+")
 
 
 def column_for(trial: Trial, name: str, as_number: bool = False) -> Label:
-    """The column that a name means. `baseline`, `visit` and `arm` stand for the trial's own, unless in backticks.
+    """Return the column that a name means.
+
+    `baseline`, `visit` and `arm` stand for the trial's own, unless in backticks.
 
     `as_number` says that the name is inside an expression, where a column's values matter and not only its groups.
     """
@@ -45,7 +47,7 @@ def column_for(trial: Trial, name: str, as_number: bool = False) -> Label:
 
 
 def rival_column(trial: Trial, name: str) -> Label | None:
-    """The column that an alias would mean if it were an ordinary name, unless that is the one it stands for."""
+    """Return the column that an alias would mean if it were an ordinary name, unless that is the one it stands for."""
     if name.casefold() not in ALIASES:
         return None
     # An alias as the manual spells it is not matched in another case: ADaM's VISIT and ARM are always there.
@@ -59,7 +61,7 @@ def rival_column(trial: Trial, name: str) -> Label | None:
 
 
 def _says_the_same(trial: Trial, rival: Label, own: Label, by_value: bool) -> bool:
-    """Whether one column is a copy of the other or, unless `by_value`, the same groups under other labels."""
+    """Say whether one column is a copy of the other or, unless `by_value`, the same groups under other labels."""
     first = blank_to_missing(trial.table[rival]).to_numpy(object)
     second = blank_to_missing(trial.table[own]).to_numpy(object)
     both = pd.notna(first) & pd.notna(second)
@@ -70,7 +72,7 @@ def _says_the_same(trial: Trial, rival: Label, own: Label, by_value: bool) -> bo
 
 
 def columns_first(trial: Trial, formula: str) -> str:
-    """The formula with backticks round each alias that has a rival column, so that it means that column."""
+    """Return the formula with backticks round each alias that has a rival column, so that it means that column."""
 
     def quoted(match: re.Match[str]) -> str:
         name = match[0]

@@ -86,7 +86,7 @@ class Formula(NamedTuple):
 
 
 def parse(text: str) -> Formula:
-    """A formula's terms, with those of lower order first."""
+    """Return a formula's terms, with those of lower order first."""
     check_type("A formula", text, str, "text such as 'baseline*visit + arm*visit'")
     if len(text) > limits.FORMULA_LENGTH:
         raise SpecificationError(f"The formula has {len(text):,} characters; the limit is {limits.FORMULA_LENGTH:,}.")
@@ -120,7 +120,7 @@ def _parse(text: str) -> Formula:
 
 
 def _prepared(match: re.Match[str]) -> str:
-    """What formulaic is given for a caret or a quoted name.
+    """Return what formulaic is given for a caret or a quoted name.
 
     Python binds ^ more loosely than +, so it must become ** before formulaic tidies the brackets of I((a + b)^2).
     """
@@ -131,7 +131,7 @@ def _prepared(match: re.Match[str]) -> str:
 
 
 def _self_crossed(node: object) -> list[str]:
-    """The names that a node of formulaic's syntax tree crosses with themselves."""
+    """Return the names that a node of formulaic's syntax tree crosses with themselves."""
     if not (hasattr(node, "operator") and hasattr(node, "args")):
         return []
     names = [getattr(argument, "token", None) for argument in node.args]
@@ -143,7 +143,7 @@ def _self_crossed(node: object) -> list[str]:
 
 
 def _sides(text: str) -> tuple[str | None, str]:
-    """The response, if one is named, and the right side."""
+    """Return the response, if one is named, and the right side."""
     sides = SIDES.fullmatch(text)
     if sides is None:
         return None, text
@@ -152,7 +152,7 @@ def _sides(text: str) -> tuple[str | None, str]:
 
 
 def _most_terms(node: object) -> float:
-    """A bound on the terms that a node of formulaic's syntax tree expands to, found without expanding it."""
+    """Return a bound on the terms that a node of formulaic's syntax tree expands to, found without expanding it."""
     if not (hasattr(node, "operator") and hasattr(node, "args")):
         return 1
     sizes = [_most_terms(argument) for argument in node.args]
@@ -207,7 +207,10 @@ def _factor(factor: "ParsedFactor") -> Factor:
 
 
 def evaluate(tree: Expression, column: Callable[[str], np.ndarray]) -> np.ndarray:
-    """An expression's value, NaN wherever one of its columns is. `column` gives a column's values by its name."""
+    """Return an expression's value, NaN wherever one of its columns is.
+
+    `column` gives a column's values by its name.
+    """
     if isinstance(tree, str):
         return column(tree)
     if not isinstance(tree, Operation):

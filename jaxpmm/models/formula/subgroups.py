@@ -28,14 +28,14 @@ class Subgroups:
     code: Int[np.ndarray, " subjects"]
 
     def chosen(self, subgroup: Label) -> list[int]:
-        """The position of one level, or of them all for None."""
+        """Return the position of one level, or of them all for None."""
         return list(range(len(self.levels))) if subgroup is None else [position("subgroup", subgroup, self.levels)]
 
     def interaction(self, trial: Trial) -> tuple[Factor, ...]:
         return role_factor(trial.roles.arm), self.factor
 
     def added_to(self, trial: Trial, formula: Formula) -> Formula:
-        """The formula with arm*subgroup. That spans the column's own main effect, even as a number, so it goes."""
+        """The formula with arm*subgroup. That spans the column's own main effect, so the main effect is removed."""
 
         def is_own(term: tuple[Factor, ...]) -> bool:
             return len(term) == 1 and isinstance(term[0].tree, str) and column_for(trial, term[0].tree) == self.column
@@ -59,7 +59,8 @@ class Subgroups:
     def lsmean_rows(
         self, matrix: ModelMatrix, visit: int, arms: int, weights: str
     ) -> tuple[Float[np.ndarray, "subjects means columns"], Float[np.ndarray, "subjects means"]]:
-        """Rows whose average over all subjects gives each subgroup's LS means in turn, and each subject's share in it.
+        """Return rows whose average over all subjects gives each subgroup's LS means in turn, and each subject's share
+        in it.
 
         A share is N / n for the n subjects of the subgroup, and zero for the others.
         """
@@ -75,20 +76,23 @@ class Subgroups:
         return rows.reshape(subjects, -1, len(matrix.columns)), shares.reshape(subjects, -1)
 
     def _within(self, matrix: ModelMatrix, members: Bool[np.ndarray, " subjects"]) -> ModelMatrix:
-        """The members' rows. The subgroup takes a role, since LS means average over the factors that have none."""
+        """Return the members' rows.
 
-        def restricted(found: Variable) -> Variable:
-            values = found.values[members] if found.varies_by_subject else found.values
-            role = "subgroup" if found.name == str(self.column) else found.role
-            return dataclasses.replace(found, values=values, role=role)
+        The subgroup takes a role, since LS means average over the factors that have none.
+        """
 
-        variables = {found: restricted(found) for found in matrix.variables}
+        def restricted(covariate: Variable) -> Variable:
+            values = covariate.values[members] if covariate.varies_by_subject else covariate.values
+            role = "subgroup" if covariate.name == str(self.column) else covariate.role
+            return dataclasses.replace(covariate, values=values, role=role)
+
+        variables = {covariate: restricted(covariate) for covariate in matrix.variables}
         columns = [tuple(Part(variables[part.variable], part.level) for part in column) for column in matrix.columns]
         return ModelMatrix(columns=columns, variables=list(variables.values()), subjects=int(members.sum()))
 
 
 def subgroups_of(trial: Trial, by: Label) -> Subgroups:
-    """The subgroups that a column makes. Numbers are taken as labels."""
+    """Return the subgroups that a column makes. Numbers are taken as labels."""
     column = find_column(trial.table, by)
     for role in ("subject", "visit", "arm", "outcome"):
         if column == getattr(trial.roles, role):
@@ -97,20 +101,20 @@ def subgroups_of(trial: Trial, by: Label) -> Subgroups:
         raise DataError(f"Column {show(column)} has fewer than two values, so it makes no subgroups. Change by=.")
     written = str(column) if str(column).isidentifier() else f"`{column}`"
     (factor,) = parse(f"C({written})").terms[-1]
-    found = variable(trial, factor, joint_baseline=False)
-    if found.varies_by_visit:
+    covariate = variable(trial, factor, joint_baseline=False)
+    if covariate.varies_by_visit:
         raise DataError(
             f"Column {show(column)} changes between a subject's visits, so it cannot make subgroups. Use its value at "
             "baseline."
         )
-    code = found.values[:, 0]
+    code = covariate.values[:, 0]
     if np.isnan(code).any():
         raise DataError(
             f"The subgroup {show(column)} is missing for subject {trial.named(np.isnan(code))}. Fill it in, give them "
             "a level of their own such as 'Unknown', or leave them out of the trial."
         )
-    assert found.levels is not None
+    assert covariate.levels is not None
     present, code = np.unique(code.astype(int), return_inverse=True)
-    subgroups = Subgroups(column=column, factor=factor, levels=[found.levels[k] for k in present], code=code)
+    subgroups = Subgroups(column=column, factor=factor, levels=[covariate.levels[k] for k in present], code=code)
     subgroups.check_sizes(trial, least=1, purpose="a comparison")
     return subgroups

@@ -10,7 +10,10 @@ from jaxtyping import Float
 from ...core.aliases import Label
 from ...data.labels import as_list, locate
 from ...data.trial import Trial
+from ...data.wording import arm_name
 from ...errors import FitError, SpecificationError, check_choice, check_number, check_type, show
+from ...text.notes import Note
+from ...text.phrases import series
 from ..model import Model, role_factor
 from .matrix import WEIGHTS, ModelMatrix, model_matrix
 from .parsing import Formula, parse
@@ -71,7 +74,7 @@ class Covariates:
         return any(variable.values.shape[1] > 1 for variable in self.matrix.variables)
 
     def regressions(self, visits: list[int], weights: str = "subjects") -> list[Regression]:
-        """One for each visit. `weights` says how LS means average over the covariates."""
+        """Return a regression for each visit. `weights` says how LS means average over the covariates."""
         check_choice("weights", weights, WEIGHTS)
         analysed = np.isin(np.arange(len(self.trial.visits)), visits)
         self.matrix.require(self.trial, analysed[None])
@@ -99,7 +102,7 @@ class Covariates:
 
 
 def _adjustment(trial: Trial, adjust: Adjust) -> tuple[Formula, str]:
-    """`adjust`, parsed and as text. The default is the baseline, if the trial has one."""
+    """Return `adjust`, parsed and as text. The default is the baseline, if the trial has one."""
     if isinstance(adjust, str):
         return parse(adjust.strip() or "1"), adjust.strip()
     if adjust is not None:
@@ -111,7 +114,7 @@ def _adjustment(trial: Trial, adjust: Adjust) -> tuple[Formula, str]:
 
 
 def analysis_formula(trial: Trial, adjust: Adjust) -> tuple[Formula, str]:
-    """An intercept, the arm and `adjust`, parsed and as text."""
+    """Return an intercept, the arm and `adjust`, parsed and as text."""
     formula, words = _adjustment(trial, adjust)
     arm = trial.roles.arm
     terms = ((), (role_factor(arm),), *formula.terms)
@@ -144,3 +147,12 @@ def covariates(trial: Trial, adjust: Adjust, subgroups: Subgroups | None = None)
     if matrix.uses("visit"):
         raise SpecificationError(f"Each visit is analysed by itself. Remove {show(trial.roles.visit)} from adjust=.")
     return Covariates(trial=trial, matrix=matrix, words=words, subgroups=subgroups)
+
+
+def describe_comparisons(trial: Trial, contrasts: Contrasts = None) -> Note:
+    """Name the reference arm, and in prose the user's own contrasts."""
+    own = []
+    for name, weights in (contrasts or {}).items():
+        parts = [f"{weight:g} for {arm_name(trial, trial.arm_position(arm))}" for arm, weight in weights.items()]
+        own.append(f"{name} (weights {series(parts)})")
+    return Note(f"reference {show(trial.reference)}", f"Further contrasts were {series(own)}." if own else "")

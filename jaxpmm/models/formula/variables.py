@@ -49,21 +49,21 @@ class Variable:
 
 
 def grid_visits(trial: Trial, joint_baseline: bool) -> list[Label]:
-    """The trial's visits, after the baseline if that is modelled as one."""
+    """Return the trial's visits, after the baseline if that is modelled as one."""
     if joint_baseline:
         return ["baseline", *trial.visits]
     return list(trial.visits)
 
 
 def variable(trial: Trial, factor: Factor, joint_baseline: bool) -> Variable:
-    """With `joint_baseline` the grid has one more visit, the baseline, in front."""
+    """Read one factor of a formula. With `joint_baseline` the grid has one more visit, the baseline, in front."""
     if not isinstance(factor.tree, str):
         return _of_expression(trial, factor, joint_baseline)
     name = _covariate(trial, factor.tree)
-    found = _of_column(trial, name, factor.categorical, joint_baseline)
-    if joint_baseline and found.varies_by_visit and found.role != "visit":
-        raise _none_at_baseline(found.name)
-    return replace(found, remarks=tuple(_remarks(trial, factor.tree, name)))
+    covariate = _of_column(trial, name, factor.categorical, joint_baseline)
+    if joint_baseline and covariate.varies_by_visit and covariate.role != "visit":
+        raise _none_at_baseline(covariate.name)
+    return replace(covariate, remarks=tuple(_remarks(trial, factor.tree, name)))
 
 
 def _none_at_baseline(name: str) -> SpecificationError:
@@ -73,7 +73,7 @@ def _none_at_baseline(name: str) -> SpecificationError:
 
 
 def _times_from_baseline(trial: Trial) -> Float[np.ndarray, "1 J"]:
-    """A modelled baseline is at time zero."""
+    """Return the visits' times, with a modelled baseline at time zero."""
     times = np.asarray(trial.times)
     if times[0] <= 0:
         raise SpecificationError("With joint_baseline the baseline is at time 0. Give the trial times= above 0.")
@@ -81,7 +81,10 @@ def _times_from_baseline(trial: Trial) -> Float[np.ndarray, "1 J"]:
 
 
 def _of_column(trial: Trial, name: Label, categorical: bool, joint_baseline: bool) -> Variable:
-    """`categorical` says that the formula asks for a factor. Otherwise the column's type decides."""
+    """Read a column as a variable.
+
+    `categorical` says that the formula asks for a factor. Otherwise the column's type decides.
+    """
     if name == trial.roles.arm:
         return Variable(name=str(name), values=trial.arm[:, None].astype(float), levels=trial.arms, role="arm")
     if name == trial.roles.visit:
@@ -93,9 +96,9 @@ def _of_column(trial: Trial, name: Label, categorical: bool, joint_baseline: boo
     if name == trial.roles.baseline:
         return Variable(name=str(name), values=_numbers(trial, name), role="baseline")
     if _is_categorical(trial, name):
-        found = _categories(trial, name)
-        doubt_factor(trial, name, found.levels or [])
-        return found
+        covariate = _categories(trial, name)
+        doubt_factor(trial, name, covariate.levels or [])
+        return covariate
     values = _numbers(trial, name)
     doubt_number(trial, name, values)
     return Variable(name=str(name), values=values)
@@ -135,12 +138,12 @@ def _of_expression(trial: Trial, factor: Factor, joint_baseline: bool) -> Variab
 
 
 def times_in_words(trial: Trial) -> str:
-    """The planned times of a trial that has them."""
+    """Return the planned times of a trial that has them."""
     return ", ".join(f"{time:g}" for time in np.asarray(trial.times))
 
 
 def _remarks(trial: Trial, written: str, name: Label) -> list[str]:
-    """What the notes say of the column `name`, which the formula calls `written`."""
+    """Return what the notes say of the column `name`, which the formula calls `written`."""
     remarks = []
     rival = rival_column(trial, written)
     if rival is not None and rival != name:
@@ -151,7 +154,7 @@ def _remarks(trial: Trial, written: str, name: Label) -> list[str]:
 
 
 def _covariate(trial: Trial, name: str, as_number: bool = False) -> Label:
-    """The column that a name means, if it may be a covariate."""
+    """Return the column that a name means, if it may be a covariate."""
     column = column_for(trial, name, as_number)
     for role in ("outcome", "subject"):
         if column == getattr(trial.roles, role):
@@ -174,7 +177,10 @@ def _numbers(trial: Trial, name: Label) -> Float[np.ndarray, "#N #J"]:
 
 @remembered
 def _is_categorical(trial: Trial, name: Label) -> bool:
-    """Text is categorical, unless it looks like measurements: a stray "<5" must not turn numbers into levels."""
+    """Say whether a column is categorical.
+
+    Text is categorical, unless it looks like measurements: a stray "<5" must not turn numbers into levels.
+    """
     column = trial.table[name]
     if column.dtype.kind in NUMBER_OR_DATE_KINDS:
         return False

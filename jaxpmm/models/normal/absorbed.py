@@ -38,7 +38,7 @@ class Absorption:
     to_coef: Float[np.ndarray, "P P"]
 
     def sample(self) -> AbsorbedSample:
-        """What the likelihood's kernel needs."""
+        """Return what the likelihood's kernel needs."""
         rest = self.rest.sample()
         patterns = len(rest.observed)
         cell = np.asarray(rest.pattern)[: len(self.code)] * self.count + self.code
@@ -52,7 +52,7 @@ class Absorption:
         )
 
     def sweep_data(self, monotone: Monotone) -> Absorbed:
-        """What the sampler's sweep needs, given what the general sweep would for `rest`."""
+        """Return what the sampler's sweep needs, given what the general sweep would for `rest`."""
         rest = self.rest
         reach = reached(rest.fitted)
         groups, visits = monotone.df.shape
@@ -72,7 +72,10 @@ class Absorption:
         )
 
     def _gap_levels(self, gap_data: GapData) -> GapLevels:
-        """The rows of `gap_data` are the subjects who have gaps, in the canonical order."""
+        """Return the levels of the subjects who have gaps.
+
+        The rows of `gap_data` are the subjects who have gaps, in the canonical order.
+        """
         rest = self.rest
         has_gap = (reached(rest.fitted) != rest.fitted).any(1)
         of_subject = pad(self.code[rest.order[has_gap[rest.order]]], len(gap_data.rows))
@@ -86,7 +89,7 @@ class Absorption:
 
 
 def absorb(design: Design) -> Absorption | None:
-    """None unless the mean has a factor of many levels, and other covariates, which vary within its levels."""
+    """Absorb a factor of many levels. It is None unless the mean has one, and other covariates that vary within it."""
     levels = many_levels(design.matrix)
     if levels is None or len(levels.rest.columns) == 1:
         return None
@@ -114,7 +117,7 @@ def absorb(design: Design) -> Absorption | None:
 
 
 def _to_coef(design: Design, rest: Design, code: Int[np.ndarray, " N"], count: int) -> Float[np.ndarray, "P P"]:
-    """X' (Z, indicators) over the fitted outcomes, since the design's columns X are orthonormal there."""
+    """Compute X' (Z, indicators) over the fitted outcomes, since the design's columns X are orthonormal there."""
     whole = design.own_features
     to_coef = np.zeros((len(design.ols),) * 2)
     for j, seen in enumerate(design.fitted.T):

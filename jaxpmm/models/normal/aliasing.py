@@ -42,11 +42,11 @@ class Aliasing:
         return [names[p] for p in self.dropped]
 
     def needs(self, rows: Float[np.ndarray, "n F"]) -> Bool[np.ndarray, "n D"]:
-        """Which dropped columns each row's mean depends on."""
+        """Return which dropped columns each row's mean depends on."""
         return np.abs(rows @ self.null) > UNDETERMINED * (self.sizes @ np.abs(self.null))
 
     def refusal(self, needed: Bool[np.ndarray, " D"], purpose: str) -> FitError:
-        """The error for a mean, named by `purpose`, that needs some dropped columns."""
+        """Return the error for a mean, named by `purpose`, that needs some dropped columns."""
         name = self.names[int(np.argmax(needed))]
         return FitError(
             f"In the model, the term {name!r} has no data of its own, so it cannot be estimated, and {purpose} needs "
@@ -55,7 +55,7 @@ class Aliasing:
 
 
 def _may_be_dropped(column: tuple[Part, ...]) -> bool:
-    """An interaction may, and so may a function of the time, which the visits' own means can span.
+    """Say whether a column may be dropped. An interaction may, and so may a function of the time.
 
     Any other main effect that depends on earlier columns is a mistake in the formula or the data.
     """

@@ -108,18 +108,18 @@ class Design:
                     raise self.aliasing.refusal(needs.sum(0) > 0, purpose)
 
     def within(self, group: int | np.integer) -> str:
-        """Words for a message about one covariance."""
+        """Return words for a message about one covariance."""
         if not self.model.by_arm:
             return ""
         arm = self.trial.arms[np.argmax(self.arm_group == group)]
         return f" in arm {show(arm)}"
 
     def coefficients(self, coef: Float[Array, "*draws P"]) -> Float[Array, "*draws P"]:
-        """The formula's coefficients, in the outcome's units."""
+        """Return the formula's coefficients, in the outcome's units."""
         return self.scale * (self.ols + coef) @ self.transform.T
 
     def sample(self) -> Sample:
-        """What the likelihood's kernels need. A pattern is a covariance and a set of fitted visits."""
+        """Return what the likelihood's kernels need. A pattern is a covariance and a set of fitted visits."""
         first, pattern = classes(self.group, self.fitted)
         subjects = bucket(len(pattern))
         patterns = bucket(len(first))
@@ -134,7 +134,7 @@ class Design:
 
 
 def outcome_grid(trial: Trial, model: Model) -> Float[np.ndarray, "N J"]:
-    """The outcomes, after the baseline if that is modelled as a visit. A missing one is then a gap."""
+    """Return the outcomes, after the baseline if that is modelled as a visit. A missing one is then a gap."""
     if not model.joint_baseline:
         return trial.y
     if trial.baseline is None or np.isnan(trial.baseline).all():
@@ -145,7 +145,10 @@ def outcome_grid(trial: Trial, model: Model) -> Float[np.ndarray, "N J"]:
 def build(
     trial: Trial, model: Model, left_out: Bool[np.ndarray, "N visits"] | None = None, imputing: bool = True
 ) -> Design:
-    """`left_out` marks outcomes not to fit. A model that is not `imputing` needs covariates for fitted rows alone."""
+    """Build the design.
+
+    `left_out` marks outcomes not to fit. A model that is not `imputing` needs covariates for fitted rows alone.
+    """
     _check_continuous(trial)
     y = outcome_grid(trial, model)
     subjects, visits = y.shape
@@ -211,7 +214,10 @@ def build(
 
 
 def _with_one_baseline_mean(matrix: ModelMatrix) -> ModelMatrix:
-    """The arms differ at baseline only by chance. Their main effect is that difference, as it is the first visit."""
+    """Give all arms one mean at baseline.
+
+    The arms differ at baseline only by chance. Their main effect is that difference, as it is the first visit.
+    """
     kept = [column for column in matrix.columns if [part.variable.role for part in column] != ["arm"]]
     return replace(matrix, columns=kept)
 
@@ -241,7 +247,10 @@ def check_every_arm_is_seen(trial: Trial, fitted: Bool[np.ndarray, "N J"]) -> No
 def factorise(
     matrix: ModelMatrix, arms: int, visits: int
 ) -> tuple[Float[np.ndarray, "A N K"], Float[np.ndarray, "K J P"]]:
-    """X_i = sum_k w_ik A_k with orthonormal features w. A time-varying covariate takes one feature for each visit."""
+    """Factorise X_i = sum_k w_ik A_k with orthonormal features w.
+
+    A time-varying covariate takes one feature for each visit.
+    """
     # A feature is the product of a column's parts that differ among subjects, read at one visit.
     numbers: dict[tuple[tuple[Part, ...], int], int] = {}
     entries: dict[tuple[int, int, int], float] = {}
@@ -273,7 +282,7 @@ def reduced_rows(
     fitted: Bool[np.ndarray, "N J"],
     levels: Levels | None = None,
 ) -> Float[np.ndarray, "rows P"]:
-    """At most K rows for each visit, with the same cross-products as the fitted outcomes' rows."""
+    """Return at most K rows for each visit, with the same cross-products as the fitted outcomes' rows."""
     by_visit = []
     for j, seen in enumerate(fitted.T):
         few = np.linalg.qr(own[seen], mode="r") if levels is None else condensed(levels, own, seen)
@@ -291,7 +300,7 @@ def _least_squares(
     y: Float[np.ndarray, "N J"],
     fitted: Bool[np.ndarray, "N J"],
 ) -> tuple[Float[np.ndarray, " P"], Float[np.ndarray, "N J"]]:
-    """The coefficients X' y of orthonormal columns, and the residuals."""
+    """Return the coefficients X' y of orthonormal columns, and the residuals."""
     ols = np.zeros(basis.shape[2])
     residual = np.where(fitted, y, 0)
     # The second pass takes off what rounding left in the first, which matters when the mean is far from zero.
@@ -303,7 +312,8 @@ def _least_squares(
 
 
 def _arm_groups(trial: Trial, model: Model, order: Int[np.ndarray, " N"]) -> Int[np.ndarray, " A"]:
-    """Each arm's covariance, numbered as the arms first appear in the canonical order and not by their labels."""
+    """Return each arm's covariance, numbered as the arms first appear in the canonical order and not by their
+    labels."""
     if not model.by_arm:
         return np.zeros(len(trial.arms), int)
     _, first_appearance = np.unique(trial.arm[order], return_index=True)
@@ -313,7 +323,7 @@ def _arm_groups(trial: Trial, model: Model, order: Int[np.ndarray, " N"]) -> Int
 def orthonormal(
     x: Float[np.ndarray, "rows columns"],
 ) -> tuple[Float[np.ndarray, "rows rank"], Float[np.ndarray, "rank columns"]]:
-    """U and B with x = U B, where U's columns are orthogonal with mean square one, and as many as x's rank."""
+    """Return U and B with x = U B, where U's columns are orthogonal with mean square one, and as many as x's rank."""
     norms = np.linalg.norm(x, axis=0)
     left, singular, right = np.linalg.svd(x / np.where(norms > 0, norms, 1), full_matrices=False)
     rank = int((singular > NEGLIGIBLE * singular[0]).sum())
@@ -324,7 +334,10 @@ def orthonormal(
 
 
 def canonical_order(trial: Trial, means: Float[np.ndarray, "N columns"]) -> Int[np.ndarray, " N"]:
-    """Random numbers go to subjects in this order, so renaming subjects, arms or levels changes no result."""
+    """Order the subjects by their data.
+
+    Random numbers go to subjects in this order, so renaming subjects, arms or levels changes no result.
+    """
     baseline = [] if trial.baseline is None else [trial.baseline]
     in_reference = trial.arm == 0
     # The last key sorts first.
@@ -334,7 +347,7 @@ def canonical_order(trial: Trial, means: Float[np.ndarray, "N columns"]) -> Int[
 def canonical_rotation(
     features: Float[np.ndarray, "N K"], basis: Float[np.ndarray, "K J P"]
 ) -> Float[np.ndarray, "P P"]:
-    """The rotation that takes every orthonormal basis of one column space to the same basis.
+    """Return the rotation that takes every orthonormal basis of one column space to the same basis.
 
     It is Q of X' Z = Q R, with R's diagonal positive, where Z holds P fixed pseudo-random columns.
     """

@@ -15,19 +15,19 @@ UNUSED = -1  # the visit of a slot that holds no gap
 
 
 def reached(observed: Bool[np.ndarray, "N J"]) -> Bool[np.ndarray, "N J"]:
-    """The visits up to each subject's last observed one."""
+    """Return the visits up to each subject's last observed one."""
     return np.arange(observed.shape[1]) <= last_observed(observed)[:, None]
 
 
 def number_cells(cells: Bool[np.ndarray, "*shape"], size: int | np.integer) -> Int[np.ndarray, "*shape"]:
-    """0, 1, ... in the marked cells, row by row, and `size` elsewhere."""
+    """Number the marked cells from 0, row by row, and give the others `size`."""
     index = np.full(cells.shape, size)
     index[cells] = np.arange(cells.sum())
     return index
 
 
 def index_gaps(observed: Bool[np.ndarray, "N J"], source: Int[np.ndarray, " N"]) -> Gaps | None:
-    """A slot for each gap, or None if there is no gap. `source` numbers each subject's U."""
+    """Return a slot for each gap, or None if there is no gap. `source` numbers each subject's U."""
     reach = reached(observed)
     is_gap = reach & ~observed
     gap_counts = is_gap.sum(1)

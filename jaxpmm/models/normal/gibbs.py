@@ -21,7 +21,7 @@ PAIRS_PER_TERM = 3  # X' V X costs P^2 for each pair of elements of U, or about 
 
 
 def __getattr__(name: str) -> type:
-    """The NumPyro kernel is loaded only when it is asked for, since NumPyro is slow to import."""
+    """Load the NumPyro kernel only when it is asked for, since NumPyro is slow to import."""
     if name not in ("ConjugateGibbs", "GibbsState"):
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     from . import gibbs_kernel
@@ -31,7 +31,7 @@ def __getattr__(name: str) -> type:
 
 
 def inverse_wishart(estimate: LikelihoodFit, prior: str) -> tuple[int, Float[np.ndarray, "G J J"]]:
-    """The prior's degrees of freedom and scale.
+    """Return the prior's degrees of freedom and scale.
 
     The weak prior's mean is the REML estimate. Jeffreys' prior is the limit at zero for both.
     """
@@ -42,7 +42,7 @@ def inverse_wishart(estimate: LikelihoodFit, prior: str) -> tuple[int, Float[np.
 
 
 def proper_df(design: Design, prior: str) -> Float[np.ndarray, "G J"]:
-    """The posterior's degrees of freedom for each visit's regression. It is an error if any is not positive."""
+    """Return the posterior's degrees of freedom for each visit's regression. It is an error if any is not positive."""
     reach = reached(design.fitted)
     subjects = np.array([reach[design.group == group].sum(0) for group in range(design.groups)], float)
     df = posterior_df(prior, subjects, len(design.visits))
@@ -56,7 +56,7 @@ def proper_df(design: Design, prior: str) -> Float[np.ndarray, "G J"]:
 
 
 def monotone(estimate: LikelihoodFit, prior: str) -> Monotone:
-    """What a sweep needs: the cross-products of those who reach each visit, the prior, and the gaps to fill."""
+    """Return what a sweep needs: the cross-products of those who reach each visit, the prior, and the gaps to fill."""
     design = estimate.design
     visits = len(design.visits)
     width = design.rows.shape[1]
@@ -80,7 +80,10 @@ def monotone(estimate: LikelihoodFit, prior: str) -> Monotone:
 def _by_pair(
     basis: Float[np.ndarray, "K J P"], cross: Float[np.ndarray, "G J D D"]
 ) -> Float[np.ndarray, "pairs P P"] | None:
-    """X_a' X_b + X_b' X_a over those who reach visit j, halved if a = b. None if there are too many pairs to gain."""
+    """Sum X_a' X_b + X_b' X_a over those who reach visit j, halved if a = b.
+
+    None if there are too many pairs to gain.
+    """
     k, visits, terms = basis.shape
     g, j, a, b = root_pairs(len(cross), visits)
     if len(g) > PAIRS_PER_TERM * terms:
@@ -91,7 +94,7 @@ def _by_pair(
 
 
 def _gap_data(design: Design, reach: Bool[np.ndarray, "N J"]) -> GapData | None:
-    """The subjects who have gaps, in the canonical order, or None if nobody has."""
+    """Return the subjects who have gaps, in the canonical order, or None if nobody has."""
     is_gap = reach & ~design.fitted
     has_gap = is_gap.any(1)
     subjects = design.order[has_gap[design.order]]
@@ -109,7 +112,10 @@ def _gap_data(design: Design, reach: Bool[np.ndarray, "N J"]) -> GapData | None:
 
 
 def _teams(is_gap: Bool[np.ndarray, "n J"], kind: Int[np.ndarray, " n"]) -> Int[np.ndarray, "members J teams"]:
-    """The subjects with a gap at each visit, in teams of one kind. They work alone if teams would be mostly empty."""
+    """Return the subjects with a gap at each visit, in teams of one kind.
+
+    They work alone if teams would be mostly empty.
+    """
     spare_row = len(is_gap)
     gaps_per_kind = [np.sum(at_visit) / len(set(kind[at_visit])) for at_visit in is_gap.T if at_visit.any()]
     size = TEAM if np.mean(gaps_per_kind) >= TEAM else 1
@@ -126,7 +132,7 @@ def _teams(is_gap: Bool[np.ndarray, "n J"], kind: Int[np.ndarray, " n"]) -> Int[
 
 
 def sweep_data(estimate: LikelihoodFit, prior: str) -> Sweeping:
-    """The posterior's arrays, with the sweep that suits them."""
+    """Return the posterior's arrays, with the sweep that suits them."""
     absorption = absorb(estimate.design)
     if absorption is None:
         return monotone(estimate, prior)

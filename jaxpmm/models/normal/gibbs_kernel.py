@@ -28,15 +28,15 @@ class ConjugateGibbs(MCMCKernel):
         model_args: tuple[Monotone],
         model_kwargs: Mapping[str, object],
     ) -> GibbsState:
-        """The first state. There is nothing to tune."""
+        """Return the first state. There is nothing to tune."""
         return GibbsState(parameters=init_params, rng_key=rng_key)
 
     def sample(self, state: GibbsState, model_args: tuple[Monotone], model_kwargs: Mapping[str, object]) -> GibbsState:
-        """It advances one chain or, given a key for each, a batch of them."""
+        """Advance one chain or, given a key for each, a batch of them."""
         (data,) = model_args
         chains = state.rng_key.shape
-        bits = jax.random.key_data(state.rng_key)
+        key_data = jax.random.key_data(state.rng_key)
         batch = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[len(chains) :]), state.parameters)
-        drawn = sweep(bits.reshape(-1, 2), data, batch)
+        drawn = sweep(key_data.reshape(-1, 2), data, batch)
         parameters = jax.tree.map(lambda leaf: leaf.reshape(*chains, *leaf.shape[1:]), drawn)
-        return GibbsState(parameters=parameters, rng_key=as_key(following(bits)))
+        return GibbsState(parameters=parameters, rng_key=as_key(following(key_data)))

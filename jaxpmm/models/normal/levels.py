@@ -24,14 +24,17 @@ class Levels:
 
 
 def many_levels(matrix: ModelMatrix) -> Levels | None:
-    """Of the subjects' factors that are in no interaction, the one with the most levels, if they are many."""
+    """Find the subjects' factor with the most levels, if they are many and it is in no interaction."""
     crossed = {part.variable for column in matrix.columns if len(column) > 1 for part in column}
     factors = [
-        found
-        for found in matrix.variables
-        if found.role is None and found.varies_by_subject and not found.varies_by_visit and found not in crossed
+        covariate
+        for covariate in matrix.variables
+        if covariate.role is None
+        and covariate.varies_by_subject
+        and not covariate.varies_by_visit
+        and covariate not in crossed
     ]
-    factor = max(factors, key=lambda found: found.level_count, default=None)
+    factor = max(factors, key=lambda covariate: covariate.level_count, default=None)
     if factor is None or factor.level_count < LEAST_LEVELS:
         return None
     is_own = [bool(column) and column[0].variable is factor for column in matrix.columns]
@@ -46,7 +49,7 @@ def many_levels(matrix: ModelMatrix) -> Levels | None:
 def sum_by(
     code: Int[np.ndarray, " n"], count: int, rows: Float[np.ndarray, "n width"]
 ) -> Float[np.ndarray, "count width"]:
-    """The sum of the rows that have each code."""
+    """Return the sum of the rows that have each code."""
     width = rows.shape[1]
     cell = code[:, None] * width + np.arange(width)
     return np.bincount(cell.ravel(), rows.ravel(), count * width).reshape(count, width).astype(float)
@@ -55,14 +58,14 @@ def sum_by(
 def level_means(
     code: Int[np.ndarray, " n"], count: int, rows: Float[np.ndarray, "n width"]
 ) -> Float[np.ndarray, "count width"]:
-    """The mean of the rows at each level, or zero where there is none."""
+    """Return the mean of the rows at each level, or zero where there is none."""
     return sum_by(code, count, rows) / np.maximum(np.bincount(code, minlength=count), 1)[:, None]
 
 
 def with_indicators(
     levels: Levels, features: Float[np.ndarray, "A N k"], basis: Float[np.ndarray, "k J rest"], negligible: float
 ) -> tuple[Float[np.ndarray, "A N K"], Float[np.ndarray, "K J P"]]:
-    """The whole matrix's orthonormal features and basis, from those of the rest.
+    """Return the whole matrix's orthonormal features and basis, from those of the rest.
 
     The features are what the rest's vary by within levels, and then each level's indicator, scaled.
     """
@@ -91,7 +94,7 @@ def with_indicators(
 def condensed(
     levels: Levels, own: Float[np.ndarray, "N K"], seen: Bool[np.ndarray, " N"]
 ) -> Float[np.ndarray, "rows K"]:
-    """At most K rows with the cross-products of own[seen], for the features of `with_indicators`.
+    """Return at most K rows with the cross-products of own[seen], for the features of `with_indicators`.
 
     They are each level's mean row, times the root of its count, and a triangle for what varies within levels.
     """

@@ -27,7 +27,9 @@ from ...runtime.compiling import compiled
 from ...runtime.placement import fetch, place
 from ...runtime.progress import steps
 from ...runtime.seeds import keys
+from ...text.notes import Note
 from ..samplers import metropolis
+from . import patterned
 from .design import Design
 from .gibbs import inverse_wishart
 from .reml import LikelihoodFit, structure_of
@@ -80,7 +82,7 @@ def posterior_of(estimate: LikelihoodFit, prior: Prior) -> Posterior:
         sd=_distribution(prior, "sd"),
         correlation=_distribution(prior, "correlation"),
     )
-    data, sums = metropolis.sufficient(design)
+    data, sums = patterned.sufficient(design)
     df, scale = inverse_wishart(estimate, priors.name)
     return Posterior(
         structure=estimate.structure,
@@ -98,7 +100,7 @@ def posterior_of(estimate: LikelihoodFit, prior: Prior) -> Posterior:
 
 
 def model(posterior: Posterior) -> None:
-    """y_i ~ N(X_i b, S_g). The sites `coef` and `covariance` are on the design's standardised scale."""
+    """Define y_i ~ N(X_i b, S_g). The sites `coef` and `covariance` are on the design's standardised scale."""
     priors = posterior.priors
     coef = numpyro.sample("coef", dist.ImproperUniform(constraints.real, (), posterior.ols.shape))
     _add_coefficient_priors(posterior, coef)
@@ -110,12 +112,15 @@ def model(posterior: Posterior) -> None:
 
 
 def _given(prior: Prior) -> GivenPriors:
-    """The distributions that the user gave: none, if the prior is a name."""
+    """Return the distributions that the user gave: none, if the prior is a name."""
     return prior if isinstance(prior, Mapping) else {}
 
 
 def _add_coefficient_priors(posterior: Posterior, coef: Float[Array, " P"]) -> None:
-    """They are on the formula's coefficients, in the outcome's units. That map is linear, so it needs no Jacobian."""
+    """Add the priors on the formula's coefficients, in the outcome's units.
+
+    That map is linear, so it needs no Jacobian.
+    """
     values = posterior.scale * (posterior.ols + coef) @ posterior.transform.T
     for column, chosen in enumerate(posterior.priors.coef):
         if chosen is not None:
@@ -123,7 +128,7 @@ def _add_coefficient_priors(posterior: Posterior, coef: Float[Array, " P"]) -> N
 
 
 def _wishart_covariance(df: int, scale: Float[Array, "G J J"]) -> Float[Array, "G J J"]:
-    """p(S) is proportional to |S|^-(df + J + 1)/2 exp(-tr(scale S^-1) / 2)."""
+    """Sample S, with p(S) proportional to |S|^-(df + J + 1)/2 exp(-tr(scale S^-1) / 2)."""
     groups, visits, _ = scale.shape
     flat = dist.ImproperUniform(constraints.positive_definite, (groups,), (visits, visits))
     covariance = numpyro.sample("covariance", flat)
@@ -135,12 +140,12 @@ def _wishart_covariance(df: int, scale: Float[Array, "G J J"]) -> Float[Array, "
 
 
 def _separated_covariance(posterior: Posterior) -> Float[Array, "G J J"]:
-    """S = D R D, with priors on the SDs in the outcome's units and on the correlations."""
+    """Sample S = D R D, with priors on the SDs in the outcome's units and on the correlations."""
     start = posterior.estimate
     form = posterior.structure
     sd_prior = posterior.priors.sd
     if sd_prior is None:
-        sd_prior = dist.LogNormal(jnp.log(start["sd"]), metropolis.sd_of_log_sd(posterior.priors.name))
+        sd_prior = dist.LogNormal(jnp.log(start["sd"]), patterned.sd_of_log_sd(posterior.priors.name))
     sd = numpyro.sample("sd", sd_prior.expand(start["sd"].shape)) / posterior.scale
 
     correlation_prior = posterior.priors.correlation
@@ -156,14 +161,14 @@ def _separated_covariance(posterior: Posterior) -> Float[Array, "G J J"]:
 
 
 def _distribution(prior: Prior, site: str) -> dist.Distribution | None:
-    """The prior given for "sd" or "correlation", which `check_prior` has found to be one distribution."""
+    """Return the prior given for "sd" or "correlation", which `check_prior` has found to be one distribution."""
     chosen = _given(prior).get(site)
     assert not isinstance(chosen, Mapping)
     return chosen
 
 
 def _start(estimate: LikelihoodFit) -> dict[str, Array]:
-    """The REML estimate at each site that the model can have."""
+    """Return the REML estimate at each site that the model can have."""
     fit = estimate.fit
     form = estimate.structure
     correlation: Array
@@ -197,7 +202,10 @@ def check_prior(design: Design, code: str, prior: GivenPriors) -> None:
 
 
 def _shape_of_site(form: Structure, site: str) -> tuple[int, ...]:
-    """How many SDs or correlations one covariance has. An unstructured one's correlations are a single matrix."""
+    """Return how many SDs or correlations one covariance has.
+
+    An unstructured one's correlations are a single matrix.
+    """
     if not isinstance(form, Patterned):
         return (form.visits,)
     parameters = len(form.start(np.eye(form.visits)))
@@ -205,7 +213,7 @@ def _shape_of_site(form: Structure, site: str) -> tuple[int, ...]:
 
 
 def _check_distribution(form: Structure, name: str, chosen: object) -> None:
-    """`name` is a site's or a coefficient's."""
+    """Check the prior of one site or coefficient."""
     visits = form.visits
     of_covariance = name in ("sd", "correlation")
     wanted = "of one number"
@@ -230,13 +238,13 @@ def _check_distribution(form: Structure, name: str, chosen: object) -> None:
 
 
 def _allows(chosen: dist.Distribution, value: Array | float) -> Bool[np.ndarray, "..."]:
-    """Where the value is in the distribution's support."""
+    """Return where the value is in the distribution's support."""
     assert chosen.support is not None
     return np.asarray(chosen.support(value))
 
 
 def _allowed_start(estimate: LikelihoodFit, prior: Prior) -> dict[str, Array]:
-    """The REML estimate, less any site where the prior rules it out. NumPyro starts those at random."""
+    """Return the REML estimate, less any site where the prior rules it out. NumPyro starts those at random."""
     start = _start(estimate)
     for site in ("sd", "correlation"):
         chosen = _distribution(prior, site)
@@ -245,25 +253,28 @@ def _allowed_start(estimate: LikelihoodFit, prior: Prior) -> dict[str, Array]:
     return start
 
 
-def _begin(posterior: Posterior, bits: UInt32[jax.Array, "chains 2"]) -> tuple[NUTS, HMCState]:
-    """NumPyro's kernel, which can step only once it has made a first state, and that state."""
+def _begin(posterior: Posterior, key_data: UInt32[jax.Array, "chains 2"]) -> tuple[NUTS, HMCState]:
+    """Return NumPyro's kernel, which can step only once it has made a first state, and that state."""
     start = {site: posterior.estimate[site] for site in posterior.started}
     kernel = NUTS(functools.partial(model, posterior), dense_mass=True, init_strategy=init_to_value(values=start))
-    return kernel, kernel.init(as_key(bits), WARMUP, model_args=(), model_kwargs={})
+    return kernel, kernel.init(as_key(key_data), WARMUP, model_args=(), model_kwargs={})
 
 
 @compiled
-def start_nuts(posterior: Posterior, bits: UInt32[jax.Array, "chains 2"]) -> HMCState:
-    _, state = _begin(posterior, bits)
+def start_nuts(posterior: Posterior, key_data: UInt32[jax.Array, "chains 2"]) -> HMCState:
+    _, state = _begin(posterior, key_data)
     return state
 
 
 @compiled
 def advance_nuts(
-    posterior: Posterior, bits: UInt32[jax.Array, "chains 2"], state: HMCState
+    posterior: Posterior, key_data: UInt32[jax.Array, "chains 2"], state: HMCState
 ) -> tuple[HMCState, tuple[Parameters, Bool[jax.Array, "draws chains"]]]:
-    """The state after BLOCK more steps, their draws, and which of them diverged. The first WARMUP steps adapt."""
-    kernel, _ = _begin(posterior, bits)
+    """Return the state after BLOCK more steps, their draws, and which of them diverged.
+
+    The first WARMUP steps adapt.
+    """
+    kernel, _ = _begin(posterior, key_data)
     constrain = jax.vmap(kernel.postprocess_fn((), {}))
 
     def step(state: HMCState, _: None) -> tuple[HMCState, tuple[Parameters, Bool[jax.Array, " chains"]]]:
@@ -275,12 +286,12 @@ def advance_nuts(
 
 
 def sample(estimate: LikelihoodFit, prior: Prior, m: int, chains: int, seed: int) -> Parameters:
-    """At least m draws by NUTS, as draws by chains."""
+    """Make at least m draws by NUTS, as draws by chains."""
     if isinstance(prior, Mapping):
         check_prior(estimate.design, estimate.code, prior)
-    where = place(exact=True, single=True)
-    posterior, bits = where.share((posterior_of(estimate, prior), keys(seed, "posterior", chains)))
-    state = where.run(start_nuts, posterior, bits)
+    placement = place(exact=True, single=True)
+    posterior, key_data = placement.share((posterior_of(estimate, prior), keys(seed, "posterior", chains)))
+    state = placement.run(start_nuts, posterior, key_data)
     if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(fetch((state.potential_energy, state.z_grad)))):
         raise FitError(
             "NUTS could not start: it found no point with a finite density. "
@@ -288,7 +299,7 @@ def sample(estimate: LikelihoodFit, prior: Prior, m: int, chains: int, seed: int
         )
     blocks = []
     for done in steps(WARMUP + max(math.ceil(m / chains), LEAST_DRAWS), BLOCK, "NUTS"):
-        state, block = where.run(advance_nuts, posterior, bits, state)
+        state, block = placement.run(advance_nuts, posterior, key_data, state)
         block = fetch(block)  # in the warm-up too, so that the progress bar keeps pace with the work
         if done >= WARMUP:
             blocks.append(block)
@@ -303,13 +314,15 @@ def sample(estimate: LikelihoodFit, prior: Prior, m: int, chains: int, seed: int
 
 def draw(
     estimate: LikelihoodFit, prior: Prior, sampler: str, m: int, chains: int | None, seed: int
-) -> tuple[Parameters, str]:
-    """At least m draws where the Gibbs sampler is not used, as draws by chains, and the sampler in words."""
+) -> tuple[Parameters, Note]:
+    """Make at least m draws without the Gibbs sampler, as draws by chains, and describe the sampler."""
     why = ""
     if sampler == "auto" and isinstance(prior, str) and isinstance(estimate.structure, Patterned):
-        drawn = metropolis.sample(estimate, prior, m, chains or metropolis.CHAINS, seed)
+        drawn = patterned.sample(estimate, prior, m, chains or metropolis.CHAINS, seed)
         if drawn is not None:
             return drawn
         why = " (the Metropolis sampler would mix too slowly)"
     chains = chains or CHAINS
-    return sample(estimate, prior, m, chains, seed), f"NUTS, {chains} chains{why}"
+    return sample(estimate, prior, m, chains, seed), Note(
+        f"NUTS, {chains} chains{why}", "obtained by the No-U-Turn sampler"
+    )

@@ -14,6 +14,8 @@ from ...kernels.likelihood import LEAST_VARIANCE, SINGULAR, Maximum, Sample, max
 from ...runtime.compiling import compiled
 from ...runtime.padding import bucket, pad
 from ...runtime.placement import fetch, place
+from ...text.notes import Note
+from ...text.phrases import series
 from ..formula.matrix import COLLINEAR
 from ..formula.variables import times_in_words
 from ..model import SPATIAL, STRUCTURES, structure
@@ -22,6 +24,7 @@ from .design import Design
 from .gaps import reached
 from .levels import many_levels
 
+REML = "restricted maximum likelihood (REML)"
 NEARLY_SINGULAR = 1e-5  # a search that fails with a visit's share of variance below this is put down to that visit
 JITTER = 1e-13  # of each variance: lets a singular covariance be factorised, to find the visit at fault
 START_RIDGE = 1e-3  # keeps the starting regressions finite where few subjects are observed
@@ -51,22 +54,39 @@ class LikelihoodFit:
         root = np.linalg.inv(np.linalg.cholesky(self.fit.covariance))
         return Parameters(coef=self.fit.coef[None], root=root[None])
 
-    def describe(self) -> str:
-        """The model in words, for a result's notes."""
-        sharing = "one for each arm" if self.design.model.by_arm else "shared by the arms"
-        text = f"mean {self.design.formula}; {STRUCTURES[self.code]} covariance, {sharing}"
-        if self.skipped:
-            text += f" (after {' and '.join(STRUCTURES[name] for name in self.skipped)} failed)"
-        if self.design.model.joint_baseline:
-            text += "; baseline modelled as a visit"
-        if self.code in BY_LAG and _unequally_spaced(self.design):
-            times = times_in_words(self.design.trial)
-            text += f"; lags count visits and not time, though the visits are unequally spaced (times {times})"
+    def describe(self, opening: str) -> Note:
+        """Describe the model. Its prose starts with `opening`, and goes on with the terms."""
+        design = self.design
+        model = design.model
+        name = STRUCTURES[self.code]
+        skipped = [STRUCTURES[code] for code in self.skipped]
+        after = f" (after {' and '.join(skipped)} failed)" if skipped else ""
+        sharing = "one for each arm" if model.by_arm else "shared by the arms"
+        clauses: list[str] = [
+            Note(f"mean {design.formula}", f"{opening}, with terms for {design.matrix.term_words(design.trial)}."),
+            Note(
+                f"{name} covariance, {sharing}{after}",
+                f"The covariance ({name}) was {'separate for each arm' if model.by_arm else 'common to all arms'}.",
+            ),
+        ]
+        if skipped:
+            clauses.append(
+                Note(prose=f"This structure was used because the fit failed with {series(skipped)} covariance.")
+            )
+        if model.joint_baseline:
+            prose = "The baseline value was modelled as the first of the repeated measures."
+            clauses.append(Note("baseline modelled as a visit", prose))
+        if self.code in BY_LAG and _unequally_spaced(design):
+            times = times_in_words(design.trial)
+            clauses.append(f"lags count visits and not time, though the visits are unequally spaced (times {times})")
         if self.code == SPATIAL:
-            text += f"; distances from the visits' times {times_in_words(self.design.trial)}"
-        if dropped := self.design.aliasing.names:
-            text += f"; columns dropped, since no outcome determines them: {', '.join(dropped)}"
-        return self.design.matrix.described(text)
+            times = times_in_words(design.trial)
+            clauses.append(
+                Note(f"distances from the visits' times {times}", f"The times of the visits were taken as {times}.")
+            )
+        if dropped := design.aliasing.names:
+            clauses.append(f"columns dropped, since no outcome determines them: {', '.join(dropped)}")
+        return design.matrix.described(*clauses)
 
 
 def structure_of(design: Design, code: str) -> Structure:
@@ -74,7 +94,7 @@ def structure_of(design: Design, code: str) -> Structure:
 
 
 def _times(design: Design) -> list[float]:
-    """The times of the grid's visits, for the spatial covariance. A modelled baseline is at time zero."""
+    """Return the times of the grid's visits, for the spatial covariance. A modelled baseline is at time zero."""
     trial = design.trial
     if trial.times is None:
         raise SpecificationError(
@@ -87,7 +107,7 @@ def _times(design: Design) -> list[float]:
 
 
 def _unequally_spaced(design: Design) -> bool:
-    """A modelled baseline is at time zero."""
+    """Say whether the visits are unequally spaced. A modelled baseline is at time zero."""
     if design.trial.times is None:
         return False
     steps = np.diff(np.concatenate([np.zeros(design.lead), design.trial.times]))
@@ -95,7 +115,10 @@ def _unequally_spaced(design: Design) -> bool:
 
 
 def first_estimable(design: Design) -> str:
-    """The first of the model's covariance structures that the counts allow. It is an error if they allow none."""
+    """Return the first of the model's covariance structures that the counts allow.
+
+    It is an error if they allow none.
+    """
     if SPATIAL in design.model.structures:  # even as a fall-back, so that the lack of times is known before a fit
         _times(design)
     failures = {}
@@ -139,15 +162,15 @@ def _none_fits(design: Design, failures: dict[str, str]) -> FitError:
 
 
 def _fit(design: Design, sample: Sample | AbsorbedSample, code: str, reml: bool) -> Maximum:
-    """The maximum for one structure. A failure's message goes on from "The covariance cannot be fitted:"."""
+    """Return the maximum for one structure. A failure's message goes on from "The covariance cannot be fitted:"."""
     check_estimable(design, code)
     form = structure_of(design, code)
     start = _start(design, form)
     weight = pad(np.ones(len(design.rows)), bucket(len(design.rows)))
-    where = place(exact=True, single=True)
-    arguments = where.share((sample, weight, start, np.float64(reml)))
+    placement = place(exact=True, single=True)
+    arguments = placement.share((sample, weight, start, np.float64(reml)))
     search = maximum if isinstance(sample, Sample) else absorbed_maximum
-    fit = fetch(where.run(search, form, *arguments))
+    fit = fetch(placement.run(search, form, *arguments))
     _check_not_singular(design, fit)
     if not fit.converged and code == SPATIAL and (np.tanh(fit.theta[:, 1:]) < NO_CORRELATION).any():
         raise FitError("its correlation tends to zero, and it cannot be negative. 'cs' and 'ar1' allow that.")
@@ -205,7 +228,7 @@ def check_estimable(design: Design, code: str) -> None:
 
 
 def _own_coefficients(design: Design) -> list[int]:
-    """How many coefficients of the mean each visit's outcomes must determine by themselves: at least one.
+    """Return how many coefficients of the mean each visit's outcomes must determine by themselves: at least one.
 
     The count is exact where the likelihood is a product of one regression for each visit. That takes one covariance,
     no gaps, and a mean that shares no coefficient between visits.
@@ -223,7 +246,7 @@ def _own_coefficients(design: Design) -> list[int]:
 
 
 def _start(design: Design, form: Structure) -> Float[np.ndarray, "G q"]:
-    """Each covariance's first parameters, from the least-squares residuals."""
+    """Return each covariance's first parameters, from the least-squares residuals."""
     residual = design.rows[:, -form.visits :]
     starts = []
     for group in range(design.groups):
@@ -233,7 +256,8 @@ def _start(design: Design, form: Structure) -> Float[np.ndarray, "G q"]:
 
 
 def _rough_covariance(residual: Float[np.ndarray, "n J"], fitted: Bool[np.ndarray, "n J"]) -> Float[np.ndarray, "J J"]:
-    """A positive definite start: each visit regressed on the earlier ones, with predictions for missing values."""
+    """Return a positive definite start: each visit regressed on the earlier ones, with predictions for missing
+    values."""
     filled = residual.copy()
     root = np.eye(residual.shape[1])
     for j, seen in enumerate(fitted.T):

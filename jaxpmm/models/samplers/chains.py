@@ -55,11 +55,11 @@ class Sweeping(Protocol):
     """The arrays of a posterior, as a pytree, and its Gibbs sweep."""
 
     @property
-    def floats_per_chain(self) -> int:
+    def workspace_per_chain(self) -> int:
         """An estimate of one chain's working memory."""
 
-    def sweep(self, bits: Bits, state: Parameters) -> Parameters:
-        """The next state of each chain, which depends on that chain's key and state alone."""
+    def sweep(self, key_data: Bits, state: Parameters) -> Parameters:
+        """Return the next state of each chain, which depends on that chain's key and state alone."""
 
 
 class WarmUp(NamedTuple):
@@ -80,7 +80,7 @@ class Run(NamedTuple):
     warm_up: WarmUp
 
     def describe(self) -> str:
-        """The layout in words, for a result's notes."""
+        """Return the layout in words, for a result's notes."""
         parents = f" from {self.families:,} parents" if self.chains > self.families else ""
         thinning = f" thinned by {self.warm_up.thin}" if self.warm_up.thin > 1 else ""
         return f"Gibbs sampler, {self.chains:,} chains{parents}{thinning}, {self.warm_up.sweeps:,} sweeps of warm-up"
@@ -88,14 +88,14 @@ class Run(NamedTuple):
 
 @compiled
 def advance(
-    data: Sweeping, bits: UInt32[jax.Array, "chains 2"], state: Parameters
+    data: Sweeping, key_data: UInt32[jax.Array, "chains 2"], state: Parameters
 ) -> tuple[UInt32[jax.Array, "chains 2"], Parameters]:
-    """Each chain's key and parameters after one more sweep."""
-    return following(bits), data.sweep(bits, state)
+    """Return each chain's key and parameters after one more sweep."""
+    return following(key_data), data.sweep(key_data, state)
 
 
 def by_family(draws: list[list[Parameters]], chains: int, families: int) -> Parameters:
-    """The draws of a run in one piece, as draws by families."""
+    """Return the draws of a run in one piece, as draws by families."""
 
     def joined(*leaves: Array) -> Array:
         shape = leaves[0].shape[1:]
@@ -106,7 +106,7 @@ def by_family(draws: list[list[Parameters]], chains: int, families: int) -> Para
 
 
 def default_families(m: int, outcomes: int) -> int:
-    """More families for more draws; fewer for a vast trial, where each parent's warm-up is slow."""
+    """Choose the number of families: more for more draws, and fewer for a vast trial, whose warm-up is slow."""
     full_families = m // DRAWS_PER_FAMILY
     power_of_two = 2 ** full_families.bit_length() // 2  # the largest that is not above it
     fewest = FAMILIES if outcomes < VAST else FAMILIES_IF_VAST
@@ -114,7 +114,8 @@ def default_families(m: int, outcomes: int) -> int:
 
 
 def family_layout(draws: int, autocorrelation: float) -> tuple[int, int]:
-    """The number of chains in a family that must give this many draws, and their length: the least that kinship allows.
+    """Return the number of chains in a family that must give this many draws, and their length: the least that kinship
+    allows.
 
     Draws s and t of two chains with one parent have correlation r^(s + t). With c chains of n draws, that adds at most
     (c - 1) (r / (1 - r))^2 / n to the variance of their mean, where independent draws give 1.
@@ -129,13 +130,13 @@ def family_layout(draws: int, autocorrelation: float) -> tuple[int, int]:
 
 
 def sample(data: Sweeping, estimate: LikelihoodFit, m: int, chains: int | None, seed: int) -> Run:
-    """At least m draws. If `chains` is given, each of that many warms up by itself and is a family of one."""
-    where = place()
+    """Make at least m draws. If `chains` is given, each of that many warms up by itself and is a family of one."""
+    placement = place()
     families = chains or default_families(m, estimate.design.y.size)
     per_family = max(math.ceil(m / families), LEAST_PER_FAMILY)
     # On a CPU the parents' chunks are as large as their families', so that one program serves both.
     cpu_chunk = min(bucket(chains or families * BATCH_GROWTH), CPU_CHUNK)
-    on_devices = where.share(data)
+    on_devices = placement.share(data)
     parents = _Chains(on_devices, keys(seed, "posterior", families), estimate.parameters, cpu_chunk)
     limit = AUTOCORRELATION if per_family >= DRAWS_PER_FAMILY else SHORT_AUTOCORRELATION
     warm_up, last = _warm_up(parents, estimate.design, limit)
@@ -144,8 +145,8 @@ def sample(data: Sweeping, estimate: LikelihoodFit, m: int, chains: int | None, 
     count = families * siblings
     starts = take_rows.function(last, np.arange(count) % families)
     children = _Chains(on_devices, keys(seed, "posterior", families + count)[families:], starts, cpu_chunk)
-    floats = length * sum(leaf.size for leaf in starts)
-    if can_hold(where, floats) and length * len(children.states) <= MOST_RESIDENT_PARTS:
+    workspace = length * sum(leaf.size for leaf in starts)
+    if can_hold(placement, workspace) and length * len(children.states) <= MOST_RESIDENT_PARTS:
         draws = children.draw_on_device(length, warm_up.thin)
     else:
         draws = children.draw(length, warm_up.thin, "Posterior")
@@ -155,21 +156,21 @@ def sample(data: Sweeping, estimate: LikelihoodFit, m: int, chains: int | None, 
 class _Chains:
     """Chains that carry on from where they stopped. They are run in chunks that fit a device's memory."""
 
-    def __init__(self, data: Sweeping, bits: np.ndarray, starts: Parameters, cpu_chunk: int) -> None:
-        where = place()
+    def __init__(self, data: Sweeping, key_data: np.ndarray, starts: Parameters, cpu_chunk: int) -> None:
+        placement = place()
         self.data = data
-        self.count = len(bits)
-        most = cpu_chunk if where.on_cpu else bucket(self.count)
-        self.chunk_size = where.chunk(data.floats_per_chain, most=math.ceil(most / len(where.devices)))
+        self.count = len(key_data)
+        most = cpu_chunk if placement.on_cpu else bucket(self.count)
+        self.chunk_size = placement.chunk(data.workspace_per_chain, most=math.ceil(most / len(placement.devices)))
         firsts = range(0, self.count, self.chunk_size)
-        self.states: list[tuple[Array, Parameters]] = where.split(
-            [window((bits, starts), first, self.chunk_size) for first in firsts]
+        self.states: list[tuple[Array, Parameters]] = placement.split(
+            [window((key_data, starts), first, self.chunk_size) for first in firsts]
         )
         # With no more threads than chunks, a chunk's block never starts before its last one has.
-        self.where = where.at_most(len(self.states) if self.chunk_size > 1 else 1)
+        self.placement = placement.at_most(len(self.states) if self.chunk_size > 1 else 1)
 
     def draw(self, length: int, thin: int, label: str) -> list[list[Parameters]]:
-        """The next draws of every chain on the host, by draw and chunk. `label` heads the progress bar."""
+        """Return the next draws of every chain on the host, by draw and chunk. `label` heads the progress bar."""
         chunks = len(self.states)
         per_block = BLOCK * self.chunk_size
 
@@ -179,25 +180,28 @@ class _Chains:
 
         by_chunk: list[list[Parameters]] = [[] for _ in self.states]
         total = math.ceil(length / BLOCK) * chunks * per_block
-        for draws_before, drawn in self.where.results(next_block, total, per_block, label):
+        for draws_before, drawn in self.placement.results(next_block, total, per_block, label):
             by_chunk[draws_before // per_block % chunks] += drawn
         return [list(draw) for draw in zip(*by_chunk)]
 
     def draw_on_device(self, length: int, thin: int) -> list[list[Parameters]]:
-        """The same draws, left on the device."""
+        """Return the same draws, left on the device."""
         by_chunk = [self._next(chunk, length, thin) for chunk in range(len(self.states))]
         return [list(draw) for draw in zip(*by_chunk)]
 
     def _next(self, chunk: int, length: int, thin: int) -> list[Parameters]:
-        """One chunk's next draws. The host counts the sweeps, so it never waits to learn whether a loop is over."""
-        bits, state = self.states[chunk]
+        """Return one chunk's next draws.
+
+        The host counts the sweeps, so it never waits to learn whether a loop is over.
+        """
+        key_data, state = self.states[chunk]
         drawn = []
-        with self.where.active():
+        with self.placement.active():
             for _ in range(length):
                 for _ in range(thin):
-                    bits, state = advance(self.data, bits, state)
+                    key_data, state = advance(self.data, key_data, state)
                 drawn.append(state)
-        self.states[chunk] = (bits, state)
+        self.states[chunk] = (key_data, state)
         return drawn
 
 
@@ -230,12 +234,13 @@ def _warm_up(parents: _Chains, design: Design, limit: float) -> tuple[WarmUp, Pa
                 thin = min(math.ceil(needed), MOST_THINNING)
                 this_round = []
         elif forgotten or length >= LONGEST_ROUND:
-            found = WarmUp(sweeps=sweeps, thin=thin, autocorrelation=largest - error, settled=likely <= limit)
-            return found, jax.tree.map(lambda leaf: leaf[-1], block)
+            warm_up = WarmUp(sweeps=sweeps, thin=thin, autocorrelation=largest - error, settled=likely <= limit)
+            return warm_up, jax.tree.map(lambda leaf: leaf[-1], block)
 
 
 def _measured(design: Design, block: Parameters) -> Float[np.ndarray, "draws chains parameters"]:
-    """The formula's coefficients, and the elements of U, whose variances are finite where a covariance's may not be."""
+    """Return the formula's coefficients, and the elements of U, whose variances are finite where a covariance's may not
+    be."""
     coef = np.asarray(design.coefficients(block.coef[:, :MOST_MEASURED]))
     rows, columns = np.tril_indices(block.root.shape[-1])
     roots = np.asarray(block.root)[:, :MOST_MEASURED, :, rows, columns]
@@ -243,7 +248,7 @@ def _measured(design: Design, block: Parameters) -> Float[np.ndarray, "draws cha
 
 
 def _autocorrelation(draws: Float[np.ndarray, "draws chains parameters"]) -> float:
-    """The largest correlation, over the chains, between one draw and the next.
+    """Return the largest correlation, over the chains, between one draw and the next.
 
     Each draw is taken about the mean of all chains at that time, so chains that disagree raise it.
     """

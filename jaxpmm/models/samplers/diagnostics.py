@@ -14,6 +14,7 @@ from ...runtime.compiling import compiled
 from ...runtime.padding import pad
 from ...runtime.placement import fetch, place
 from ...runtime.resident import evaluate
+from ...text.notes import Note
 from ..normal.design import Design
 from .chains import Run, by_family
 
@@ -37,7 +38,7 @@ class Moments(NamedTuple):
 def diagnose(
     names: list[str], draws: Float[np.ndarray, "draws chains parameters"], m: int, settled: bool = True
 ) -> pd.DataFrame:
-    """A row for each parameter, and a warning if they mixed poorly or the warm-up had not `settled`.
+    """Return a row for each parameter, and a warning if they mixed poorly or the warm-up had not `settled`.
 
     ESS is scaled from the draws examined to the m that are used.
     """
@@ -68,19 +69,19 @@ def _warn_if_poor(table: pd.DataFrame, m: int, settled: bool) -> None:
 
 
 def examined(draws: Float[Array, "draws chains *shape"]) -> Float[np.ndarray, "kept_draws kept_chains *shape"]:
-    """The part of the draws that the diagnostics look at."""
+    """Return the part of the draws that the diagnostics look at."""
     chains = min(draws.shape[1], MOST_CHAINS)
     return np.asarray(draws[: MOST_DRAWS // chains, :chains])
 
 
 def diagnose_normal(design: Design, draws: Parameters, m: int, settled: bool = True) -> pd.DataFrame:
-    """For long chains: the formula's coefficients and every variance and covariance."""
+    """Diagnose long chains, by the formula's coefficients and every variance and covariance."""
     values = _quantities(jax.tree.map(examined, draws), design.transform)
     return diagnose(_names(design), _in_units(design, np.moveaxis(np.asarray(values), 0, -1)), m, settled)
 
 
 def diagnose_run(design: Design, run: Run, m: int) -> tuple[Parameters, pd.DataFrame]:
-    """The first m draws of a run, left where they are, and their diagnostics.
+    """Return the first m draws of a run, left where they are, and their diagnostics.
 
     Short chains are judged by family, since families are independent. With n draws in each, B the variance of their
     means and W the mean of their variances, nested R-hat is sqrt((n - 1) / n + B / W) and ESS is m (variance) / (n B).
@@ -108,7 +109,7 @@ def diagnose_run(design: Design, run: Run, m: int) -> tuple[Parameters, pd.DataF
 def reduce_run(
     parts: list[list[Parameters]], chains: int, families: int, m: int, transform: Float[Array, "P P"]
 ) -> tuple[Parameters, Moments]:
-    """The first m draws, and the moments of the first families."""
+    """Return the first m draws, and the moments of the first families."""
     draws = by_family(parts, chains, families)
     values = _quantities(jax.tree.map(lambda leaf: leaf[:, :MOST_FAMILIES], draws), transform)
     means = values.mean(1)
@@ -117,12 +118,12 @@ def reduce_run(
 
 
 def first_draws(draws: Parameters, m: int) -> Parameters:
-    """From iterations by chains to one batch of m."""
+    """Reshape iterations by chains to one batch of m draws."""
     return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:m], draws)
 
 
 def _quantities(draws: Parameters, transform: Float[Array, "P P"]) -> Float[Array, "parameters draws chains"]:
-    """The formula's coefficients less their least-squares values, and the covariances, on the design's scale."""
+    """Return the formula's coefficients less their least-squares values, and the covariances, on the design's scale."""
     xp = namespace(draws.coef)
     length, chains, groups, visits, _ = draws.root.shape
     # The draws go last, so that each step below works along a long row of them.
@@ -140,7 +141,7 @@ def _quantities(draws: Parameters, transform: Float[Array, "P P"]) -> Float[Arra
 
 
 def _units(design: Design) -> Float[np.ndarray, " parameters"]:
-    """What takes each of `_quantities` to the outcome's units."""
+    """Return what takes each of `_quantities` to the outcome's units."""
     visits = len(design.visits)
     covariances = design.groups * visits * (visits + 1) // 2
     return np.repeat([design.scale, design.scale**2], [len(design.ols), covariances])
@@ -161,6 +162,9 @@ def _names(design: Design) -> list[str]:
     return design.matrix.names + covariance_names
 
 
-def summary(table: pd.DataFrame) -> str:
-    """The worst of a table of diagnostics, in words."""
-    return f"largest R-hat {table['rhat'].max():.3f}, smallest ESS {table['ess'].min():,.0f}"
+def summary(table: pd.DataFrame) -> Note:
+    """Describe the worst of a table of diagnostics."""
+    rhat = f"{table['rhat'].max():.3f}"
+    ess = f"{table['ess'].min():,.0f}"
+    remark = f"In the Markov chains, the largest R-hat was {rhat} and the smallest effective sample size {ess}."
+    return Note(f"largest R-hat {rhat}, smallest ESS {ess}", prose="", remarks=[remark])

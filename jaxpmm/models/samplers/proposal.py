@@ -34,7 +34,7 @@ class Proposal(NamedTuple):
     root: Float[np.ndarray, "d d"]
 
     def draw(self, rng: np.random.Generator, count: int) -> tuple[Points, Float[np.ndarray, " n"]]:
-        """Points, and their log densities less a constant."""
+        """Draw points, and their log densities less a constant."""
         size = len(self.centre)
         part = rng.choice(len(SHARES), count, p=SHARES)
         df = DEGREES_OF_FREEDOM[part]
@@ -48,7 +48,7 @@ class Proposal(NamedTuple):
         return self.centre + z @ self.root.T, np.logaddexp.reduce(by_part)
 
     def matched(self, points: Points, weight: Float[np.ndarray, " n"]) -> "Proposal":
-        """Moved toward the mean and covariance of points whose importance weights sum to one.
+        """Move the proposal toward the mean and covariance of points whose importance weights sum to one.
 
         Each move is shrunk by the share of it that Monte Carlo error would explain, which matters in many dimensions.
         """
@@ -65,19 +65,19 @@ class Proposal(NamedTuple):
 
 
 def _log_t(squared_length: Float[np.ndarray, " n"], size: int, df: float, width: float) -> Float[np.ndarray, " n"]:
-    """The log density of a spherical t distribution in `size` dimensions."""
+    """Return the log density of a spherical t distribution in `size` dimensions."""
     scale = df * width**2
     constant = math.lgamma((df + size) / 2) - math.lgamma(df / 2) - size / 2 * math.log(math.pi * scale)
     return constant - (df + size) / 2 * np.log1p(squared_length / scale)
 
 
 def _shrunk(estimate: Float[np.ndarray, "*shape"], noise: float) -> Float[np.ndarray, "*shape"]:
-    """James and Stein's estimate, where `noise` is the expected sum of squared errors."""
+    """Return James and Stein's estimate, where `noise` is the expected sum of squared errors."""
     return estimate * (1 - noise / max(np.sum(estimate**2), noise))
 
 
 def at_mode(log_density: LogDensity, start: Proposal) -> Proposal:
-    """Laplace's approximation, or the nearest to it that Newton's method reaches."""
+    """Return Laplace's approximation, or the nearest to it that Newton's method reaches."""
     proposal = start
     for _ in range(MOST_STEPS):
         slopes = _slopes(log_density, proposal)
@@ -98,7 +98,10 @@ def at_mode(log_density: LogDensity, start: Proposal) -> Proposal:
 
 
 def _slopes(log_density: LogDensity, at: Proposal) -> tuple[Float[np.ndarray, " d"], Float[np.ndarray, "d d"]] | None:
-    """The gradient and minus the Hessian in z, by central differences in one batch. None if they are not finite."""
+    """Return the gradient and minus the Hessian in z, by central differences in one batch.
+
+    None if they are not finite.
+    """
     size = len(at.centre)
     axes = np.eye(size)
     rows, columns = np.tril_indices(size, -1)

@@ -2,24 +2,32 @@
 
 from typing import ClassVar
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
 from ...core import limits
 from ...data.trial import Trial
 from ...errors import DataError, SpecificationError, show, show_all, warn
 from ...imputation.imputer import Imputer
+from ...imputation.moves import ADDED, CARRIED
 from ...imputation.outcomes import Categorical, Outcome
+from ...kernels import sequential as kernel
+from ...kernels.arrays import Array
+from ...kernels.imputation import Move
+from ...kernels.logistic import log_probabilities
+from ...kernels.random import as_key
 from ...kernels.sequential import Regressions
 from ...names import name_of, register
 from ...runtime.padding import classes
 from ..cells import Cells
 from ..family import Family, Filled
-from ..fitting import DistinctFits
+from ..fitting import DistinctFits, Drawn
 from ..layout import Coding, Layout, Task
 from ..regressions import build_regressions
 from .fitter import LogisticFitter, logistic_fitter
 from .gaps import augment, gap_tasks
-from .imputer import CategoricalImputer
 from .separation import check_overlap
 
 FEWEST_LEVELS = 2
@@ -80,17 +88,20 @@ class Logistic(Family):
         return Coding(outcome=outcome, y=outcome.encode(trial), centre=0.0, scale=1.0, offset=no_offset)
 
     def history_levels(self, layout: Layout, task: Task, visit: int) -> list[int]:
-        """Every level but the one that is commonest among the donors."""
+        """Return every level but the one that is commonest among the donors."""
         commonest = np.argmax(layout.level_counts(task.donors, visit))
         return [level for level in range(layout.level_count) if level != commonest]
 
     def check_regression(self, layout: Layout, task: Task, x: np.ndarray, earlier: np.ndarray) -> None:
-        """The priors keep every fit finite, so there is something to refuse only without them."""
+        """Refuse a regression that has no finite estimate.
+
+        The priors keep every fit finite, so there is something to refuse only without them.
+        """
         if self.augment == "none":
             check_overlap(layout, task, x, earlier, self.is_ordinal(layout.level_count))
 
     def gap_shape(self, layout: Layout) -> tuple[int, ...]:
-        """A score for each level, so that a delta can still change which is highest."""
+        """Return a score for each level, so that a delta can still change which is highest."""
         return layout.gap_count, layout.level_count
 
     def check_gaps(self, layout: Layout, m: int) -> None:
@@ -111,7 +122,7 @@ class Logistic(Family):
 
     def imputer(self, layout: Layout, cells: Cells, regressions: Regressions | None) -> tuple[Imputer, int]:
         imputer = CategoricalImputer(cells=cells, ordinal=self.is_ordinal(layout.level_count))
-        return imputer, cells.floats(per_cell=layout.level_count)
+        return imputer, cells.workspace(per_cell=layout.level_count)
 
 
 @register("binary")
@@ -137,3 +148,50 @@ class Nominal(Logistic):
     """Multinomial logistic regression of levels in no order."""
 
     regression: ClassVar[str] = "multinomial logistic regression"
+
+
+class CategoricalImputer(Imputer):
+    """Each cell is drawn twice from one random number.
+
+    The first draw has only the shifts that carry into later visits, whose regressions see it. The second has all the
+    shifts, and is the value imputed.
+    """
+
+    cells: Cells
+    ordinal: bool
+
+    @property
+    def linear(self) -> bool:
+        return False
+
+    def __call__(self, parameters: Drawn, key_data: jax.Array, move: Move) -> jax.Array:
+        shifts = jnp.stack([move[CARRIED], move[CARRIED] + move[ADDED]]).transpose(3, 2, 0, 1)
+        if len(shifts) == 1:  # the same in every imputation
+            return jax.vmap(self._impute, in_axes=(0, 0, None))(parameters, key_data, shifts[0])
+        return jax.vmap(self._impute)(parameters, key_data, shifts)
+
+    def _impute(self, drawn: Drawn, key_data: jax.Array, shifts: Float[Array, "C 2 L"]) -> jax.Array:
+        """Return the codes of one imputation's cells."""
+        cells = self.cells
+        shifts_on_grid = cells.on_grid(shifts)
+        # Drawn as float32, so that either precision imputes the same categories.
+        by_cell = jax.random.uniform(as_key(key_data), (len(shifts),), "float32").astype(shifts.dtype)
+        uniform = cells.on_grid(by_cell)
+        carried_gaps, gaps = jnp.argmax(drawn.gaps[:, None] + cells.at_gaps(shifts), axis=2).astype(shifts.dtype).T
+        history = jnp.asarray(cells.outcomes.filled(carried_gaps))
+
+        def impute_visit(history: jax.Array, visit: jax.Array) -> tuple[jax.Array, Array]:
+            def predict(task: Array) -> Array:
+                assert drawn.coef is not None
+                predictors = kernel.predictors(cells.regression(task), history)
+                return log_probabilities(drawn.coef[task], predictors, self.ordinal)
+
+            shifted = cells.own(predict, visit)[:, None] + shifts_on_grid[visit]
+            carried, values = jax.vmap(kernel.category, in_axes=(None, 1))(uniform[visit], shifted)
+            settled = jnp.where(cells.is_imputed(visit), carried, history[:, visit])
+            return history.at[:, visit].set(settled), values
+
+        tails: Array = history.T
+        if cells.regressions is not None:
+            _, tails = jax.lax.scan(impute_visit, history, jnp.arange(history.shape[1]))
+        return cells.gather(tails, gaps)

@@ -8,7 +8,7 @@ from scipy.linalg import block_diag
 
 from ...kernels import sequential as kernel
 from ...kernels.arrays import Array
-from ...kernels.logistic import Mode
+from ...kernels.newton import Mode
 from ...kernels.sequential import Outcomes, Prior, Regressions
 from ..fitting import Coefficients, Fitter
 from ..layout import Layout, donor_predictors, select
@@ -42,7 +42,7 @@ class LogisticFitter(Fitter):
         return self.centred(gaps, self.mode(gaps, self.start))
 
     def mode(self, gaps: jax.Array, start: Array, last_step: float = kernel.LAST_STEP) -> Mode:
-        """Each regression's posterior mode, which is NaN if it was not found."""
+        """Return each regression's posterior mode, which is NaN if it was not found."""
         y = self.outcomes.filled(gaps)
 
         def fit_one(regression: Regressions, prior: Prior, start: Array) -> Mode:
@@ -52,7 +52,7 @@ class LogisticFitter(Fitter):
         return mode._replace(theta=jnp.where(mode.converged[:, None], mode.theta, jnp.nan))
 
     def centred(self, gaps: jax.Array, mode: Mode) -> Mode:
-        """The normal approximation that is drawn from."""
+        """Return the normal approximation that is drawn from."""
         if self.at_mode:
             return mode
         y = self.outcomes.filled(gaps)
@@ -62,8 +62,8 @@ class LogisticFitter(Fitter):
 
         return mode._replace(theta=jax.vmap(mean_of_one)(self.regressions, self.prior, mode))
 
-    def draw(self, bits: jax.Array, fitted: Mode) -> Coefficients:
-        return Coefficients(coef=kernel.draw_logistic(bits, fitted))
+    def draw(self, key_data: jax.Array, fitted: Mode) -> Coefficients:
+        return Coefficients(coef=kernel.draw_logistic(key_data, fitted))
 
 
 def logistic_fitter(layout: Layout, regressions: Regressions, augment: str, ordinal: bool) -> LogisticFitter:
@@ -96,7 +96,7 @@ def logistic_fitter(layout: Layout, regressions: Regressions, augment: str, ordi
 
 
 def _start(size: int, counts: np.ndarray, ordinal: bool) -> np.ndarray:
-    """Zeros, but for an ordinal model's cuts: the cumulative log odds with one more donor at each level."""
+    """Start at zero, except for an ordinal model's cuts: the cumulative log odds with one more donor at each level."""
     start = np.zeros(size)
     if ordinal:
         cumulative = np.cumsum(counts + 1.0)
@@ -108,7 +108,7 @@ def _start(size: int, counts: np.ndarray, ordinal: bool) -> np.ndarray:
 def _pseudo_observations(
     predictors: np.ndarray, counts: np.ndarray, augment: str
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The predictors, outcomes and weights of White, Daniel and Royston's pseudo-observations.
+    """Return the predictors, outcomes and weights of White, Daniel and Royston's pseudo-observations.
 
     Each of the p predictors in turn stands half an SD to either side of its mean, with every level as the outcome, and
     these weigh p + 1 in all.
@@ -129,7 +129,7 @@ def _pseudo_observations(
 
 
 def _level_weights(total: int, counts: np.ndarray, augment: str) -> np.ndarray:
-    """The pseudo-observations' weight at each level, given how many donors have it."""
+    """Return the pseudo-observations' weight at each level, given how many donors have it."""
     if augment == "none":
         return np.zeros(len(counts))
     if augment == "equal":
@@ -138,13 +138,13 @@ def _level_weights(total: int, counts: np.ndarray, augment: str) -> np.ndarray:
 
 
 def _padding_precision(predictors: np.ndarray) -> np.ndarray:
-    """No prior, but for the slopes of the columns of zeros that pad a regression."""
+    """Return a precision that is zero, except for the slopes of the columns that pad a regression."""
     is_padding = ~predictors[:, 1:].any(axis=0)
     return np.diag(is_padding.astype(float))
 
 
 def _slope_precision(predictors: np.ndarray, covariates: int) -> np.ndarray:
-    """A weak normal prior about zero, since the pseudo-observations say almost nothing of a rare group."""
+    """Return a weak normal prior about zero, since the pseudo-observations say almost nothing of a rare group."""
     x = predictors[:, 1:covariates]
     leverage = np.sum(x**2, axis=1) / len(x)
     is_padding = ~x.any(axis=0)
@@ -156,7 +156,7 @@ def _slope_precision(predictors: np.ndarray, covariates: int) -> np.ndarray:
 
 
 def _prior_precision(of_slopes: np.ndarray, levels: int, ordinal: bool) -> np.ndarray:
-    """The precision of all of a regression's parameters, from that of its slopes."""
+    """Return the precision of all of a regression's parameters, from that of its slopes."""
     if ordinal:
         # The cuts are free. They do the constant's work, so the prior holds it at zero.
         of_cuts = np.zeros((levels - 1, levels - 1))

@@ -51,7 +51,7 @@ class Kept(NamedTuple):
 
 @compiled
 def augment_block(
-    fitter: LogisticFitter, regressions: Regressions, outcomes: Outcomes, state: State, bits: jax.Array, thin: Array
+    fitter: LogisticFitter, regressions: Regressions, outcomes: Outcomes, state: State, key_data: jax.Array, thin: Array
 ) -> tuple[State, Kept]:
     """Draw the regressions given the gaps, and the gaps given the regressions, keeping every `thin`th iteration.
 
@@ -79,11 +79,11 @@ def augment_block(
     def run_chain(state: State, chain_keys: jax.Array) -> tuple[State, Kept]:
         return jax.lax.scan(keep_one, state, chain_keys)
 
-    return jax.vmap(run_chain)(state, as_key(bits))
+    return jax.vmap(run_chain)(state, as_key(key_data))
 
 
 def gap_tasks(layout: Layout) -> list[Task]:
-    """The regressions under MAR in which some gap is the outcome or a predictor."""
+    """Return the regressions under MAR in which some gap is the outcome or a predictor."""
     before_dropout = layout.tasks(DonorAssignment.mar(layout.trial), wanted=~layout.tail)
     return [task for task in before_dropout if layout.gaps[task.donors, : task.visit + 1].any()]
 
@@ -91,7 +91,7 @@ def gap_tasks(layout: Layout) -> list[Task]:
 def augment(
     layout: Layout, tasks: list[Task], regressions: Regressions, fitter: LogisticFitter, m: int, seed: int
 ) -> Filled:
-    """The scores of each gap's levels in `m` imputations, from the regressions of `gap_tasks`."""
+    """Return the scores of each gap's levels in `m` imputations, from the regressions of `gap_tasks`."""
     draws, thin = _run_chains(layout, regressions, fitter, m, seed)
     words = "by data augmentation with the same family"
     if thin > 1:
@@ -109,22 +109,23 @@ def augment(
 def _run_chains(
     layout: Layout, regressions: Regressions, fitter: LogisticFitter, m: int, seed: int
 ) -> tuple[Kept, int]:
-    """The draws after the warm-up, as iterations by chains, and the thinning that the warm-up's last block asks for."""
-    where = place(single=True)
+    """Return the draws after the warm-up, as iterations by chains, and the thinning that the warm-up's last block asks
+    for."""
+    placement = place(single=True)
     warm_up_blocks = WARM_UP // BLOCK
     blocks = warm_up_blocks + max(math.ceil(m / (CHAINS * BLOCK)), FEWEST_BLOCKS)
-    bits = keys(seed, "gaps", blocks * CHAINS * BLOCK).reshape(blocks, CHAINS, BLOCK, -1)
+    key_data = keys(seed, "gaps", blocks * CHAINS * BLOCK).reshape(blocks, CHAINS, BLOCK, -1)
     rows = np.flatnonzero(layout.gaps.any(axis=1))
-    state = where.share(_start(layout, fitter))
-    fitter, regressions, outcomes = where.share((fitter, select(regressions, rows), layout.outcomes(rows)))
+    state = placement.share(_start(layout, fitter))
+    fitter, regressions, outcomes = placement.share((fitter, select(regressions, rows), layout.outcomes(rows)))
     thin = 1
     kept: list[Kept] = []
     for block in steps(blocks, 1, "Filling gaps"):
         if block == warm_up_blocks:
             _check_fitted(kept[-1])
             thin = _thinning(kept[-1], gaps=int(layout.gaps.sum()))
-        their_bits = where.share(bits[block])
-        state, draws = where.run(augment_block, fitter, regressions, outcomes, state, their_bits, np.int32(thin))
+        their_bits = placement.share(key_data[block])
+        state, draws = placement.run(augment_block, fitter, regressions, outcomes, state, their_bits, np.int32(thin))
         kept.append(fetch(draws))
     draws = jax.tree.map(lambda *parts: np.concatenate(parts, axis=1).swapaxes(0, 1), *kept[warm_up_blocks:])
     _check_fitted(draws)
@@ -137,7 +138,8 @@ def _check_fitted(draws: Kept) -> None:
 
 
 def _thinning(block: Kept, gaps: int) -> int:
-    """How many iterations bring the autocorrelation down to AUTOCORRELATION, from a block of chains by iterations."""
+    """Return how many iterations bring the autocorrelation down to AUTOCORRELATION, from a block of chains by
+    iterations."""
     levels = np.argmax(block.scores, axis=-1)[..., :gaps]
     measured = max(_parameter_autocorrelation(block), _gap_autocorrelation(levels))
     if measured <= AUTOCORRELATION:
@@ -146,7 +148,9 @@ def _thinning(block: Kept, gaps: int) -> int:
 
 
 def _parameter_autocorrelation(block: Kept) -> float:
-    """The largest at lag one. In data augmentation it is the share of a parameter's variance that is due to the gaps.
+    """Return the parameters' largest autocorrelation at lag one.
+
+    In data augmentation it is the share of a parameter's variance that is due to the gaps.
 
     That share is measured with far less noise than the correlation itself.
     """
@@ -156,7 +160,8 @@ def _parameter_autocorrelation(block: Kept) -> float:
 
 
 def _gap_autocorrelation(levels: np.ndarray) -> float:
-    """How far beyond chance gaps keep their levels (Cohen's kappa), as one subject's gaps do by holding each other."""
+    """Measure how far beyond chance gaps keep their levels (Cohen's kappa), as one subject's gaps do by holding each
+    other."""
     same_in_chain = levels[:, 1:] == levels[:, :-1]
     same_across_chains = np.mean(levels == np.roll(levels, 1, axis=0))
     if same_across_chains == 1:
@@ -168,7 +173,7 @@ def _gap_autocorrelation(levels: np.ndarray) -> float:
 
 
 def _start(layout: Layout, fitter: LogisticFitter) -> State:
-    """The chains start apart: each fills every gap with one level."""
+    """Start the chains apart: each fills every gap with one level."""
     level_of_chain = np.arange(CHAINS) % layout.level_count
     scores = np.eye(layout.level_count)[level_of_chain, None].repeat(layout.gap_count, axis=1)
     return State(scores=scores, theta=np.broadcast_to(fitter.start, (CHAINS, *fitter.start.shape)))

@@ -3,8 +3,7 @@
 import numpy as np
 
 from ...errors import FitError, show
-from ..advice import advice
-from ..layout import Layout, Task
+from ..layout import Layout, Task, advice
 
 NO_GAIN = 1e-6  # a linear program's optimum below this is zero
 
@@ -35,7 +34,7 @@ def check_overlap(layout: Layout, task: Task, x: np.ndarray, earlier: np.ndarray
 
 
 def _nominal_margins(z: np.ndarray, y: np.ndarray, levels: int) -> np.ndarray:
-    """Rows that turn the parameters into the log odds of each donor's own level against each other level."""
+    """Return rows that turn the parameters into the log odds of each donor's own level against each other level."""
     coding = np.eye(levels)[:, 1:]
     own_less_other = coding[y, None] - coding
     rows = own_less_other[..., None] * z[:, None, None]
@@ -44,7 +43,7 @@ def _nominal_margins(z: np.ndarray, y: np.ndarray, levels: int) -> np.ndarray:
 
 
 def _ordinal_margins(z: np.ndarray, y: np.ndarray, levels: int) -> np.ndarray:
-    """Rows that turn the parameters into each donor's distance from the cuts above and below."""
+    """Return rows that turn the parameters into each donor's distance from the cuts above and below."""
     cuts = np.arange(levels - 1)
     slopes = z[:, 1:]  # the cuts do the constant's work
     upper = np.column_stack([y[:, None] == cuts, -slopes])
@@ -53,7 +52,7 @@ def _ordinal_margins(z: np.ndarray, y: np.ndarray, levels: int) -> np.ndarray:
 
 
 def _is_separated(margins: np.ndarray) -> bool:
-    """Whether the parameters can move in some direction that narrows no margin."""
+    """Say whether the parameters can move in some direction that narrows no margin."""
     from scipy.optimize import linprog  # slow to import
 
     if np.linalg.matrix_rank(margins) < margins.shape[1]:

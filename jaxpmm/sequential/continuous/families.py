@@ -2,21 +2,24 @@
 
 from typing import ClassVar, TypedDict
 
+import jax
 import numpy as np
+from jaxtyping import Float, Int
 
 from ...data.trial import Trial
 from ...errors import DataError, FitError, show, warn
 from ...imputation.imputer import Imputer
 from ...imputation.outcomes import Continuous, Outcome
-from ...kernels.sequential import Regressions
+from ...kernels import sequential as kernel
+from ...kernels.arrays import Array
+from ...kernels.sequential import Outcomes, Regressions
 from ...names import register
 from ...runtime.padding import pad
-from ..advice import advice
+from ...text.notes import phrase
 from ..cells import Cells
 from ..family import Family, Filled
-from ..fitting import DistinctFits, Fitter
-from ..layout import Coding, Layout, Task, select
-from .fitter import normal_fitter
+from ..fitting import Coefficients, DistinctFits, Fitter
+from ..layout import Coding, Layout, Task, advice, donor_predictors, select
 from .gaps import check_joint_model, draw_gaps
 from .imputer import MatchingImputer, NormalImputer
 
@@ -34,6 +37,52 @@ class ImputerFields(TypedDict):
     gap_offset: np.ndarray
     bounds: np.ndarray | None
     step: np.ndarray | None
+
+
+class NormalFitter(Fitter):
+    """Holds only the subjects with gaps, since the others' cross-products are the same in every imputation."""
+
+    regressions: Regressions
+    outcomes: Outcomes
+    fixed: Float[Array, "T width width"]  # the others' cross-products of the predictors and the outcome
+    df: Float[Array, " T"] | Int[Array, " T"]  # of the residuals
+    matching: bool  # whether the least-squares coefficients are needed too
+
+    @property
+    def width(self) -> int:
+        return self.fixed.shape[1]
+
+    @property
+    def rows(self) -> int:
+        return self.regressions.x.shape[1]
+
+    def fit(self, gaps: jax.Array) -> Array:
+        fit_each = jax.vmap(kernel.fit_normal, in_axes=(0, 0, None))
+        return fit_each(self.regressions, self.fixed, self.outcomes.filled(gaps))
+
+    def draw(self, key_data: jax.Array, fitted: Array) -> Coefficients:
+        coef, sd = kernel.draw_normal(key_data, fitted, self.df)
+        return Coefficients(coef=coef, sd=sd, estimate=kernel.least_squares(fitted) if self.matching else None)
+
+
+def normal_fitter(layout: Layout, regressions: Regressions, matching: bool) -> NormalFitter:
+    has_gap = layout.gaps.any(axis=1)
+    fixed = []
+    for task, visit in enumerate(regressions.visit):
+        donors = np.asarray(regressions.donor[task] > 0) & ~has_gap
+        columns = np.column_stack([donor_predictors(layout, regressions, task, donors), layout.y[donors, visit]])
+        fixed.append(columns.T @ columns)
+
+    covariates = regressions.x.any(axis=1).sum(axis=1)
+    earlier_outcomes = (regressions.earlier >= 0).sum(axis=1)
+    rows = np.flatnonzero(has_gap)
+    return NormalFitter(
+        regressions=select(regressions, rows),
+        outcomes=layout.outcomes(rows),
+        fixed=np.array(fixed),
+        df=regressions.donor.sum(axis=1) - covariates - earlier_outcomes,
+        matching=matching,
+    )
 
 
 @register("normal")
@@ -64,7 +113,7 @@ class Normal(Family):
         return Coding(outcome=self.outcome(trial), y=y, centre=centre, scale=scale, offset=offset)
 
     def _offset(self, y: np.ndarray) -> np.ndarray:
-        """What is taken off each visit's outcomes, to keep the regressions well conditioned."""
+        """Return what is taken off each visit's outcomes, to keep the regressions well conditioned."""
         return np.nanmean(y, axis=0)
 
     def history_levels(self, layout: Layout, task: Task, visit: int) -> list[int]:
@@ -99,11 +148,13 @@ class Normal(Family):
         low, high = self.support.limits
         outside = int(np.sum((filled.gaps < low) | (filled.gaps > high)))
         if outside:
-            words += f", and {outside:,} of their {filled.gaps.size:,} draws lay outside the bounds and were moved in"
+            words = phrase(
+                words, f", and {outside:,} of their {filled.gaps.size:,} draws lay outside the bounds and were moved in"
+            )
         return filled._replace(gaps=pad(coded.T, layout.gap_count).T, words=words)
 
     def _nearest_possible(self, trial: Trial, gaps: np.ndarray, visits: np.ndarray) -> np.ndarray:
-        """The values nearest to the normal model's that this family could impute at each gap's visit."""
+        """Return the values nearest to the normal model's that this family could impute at each gap's visit."""
         return self.support.nearest(gaps)
 
     def distinct_fits(self, layout: Layout, gaps: np.ndarray) -> DistinctFits:
@@ -115,7 +166,7 @@ class Normal(Family):
         return normal_fitter(layout, regressions, matching=False)
 
     def imputer(self, layout: Layout, cells: Cells, regressions: Regressions | None) -> tuple[Imputer, int]:
-        return NormalImputer(**self._imputer_fields(layout, cells)), cells.floats(per_cell=1)
+        return NormalImputer(**self._imputer_fields(layout, cells)), cells.workspace(per_cell=1)
 
     def _imputer_fields(self, layout: Layout, cells: Cells) -> ImputerFields:
         coding = layout.coding
@@ -145,7 +196,7 @@ class MeanMatching(Normal):
         return ["a gap takes the observed value that is nearest to its normal draw"]
 
     def _offset(self, y: np.ndarray) -> np.ndarray:
-        """Nothing, so that a donor's value comes back to the last digit."""
+        """Return no offset, so that a donor's value comes back to the last digit."""
         return np.zeros(y.shape[1])
 
     def fewest_donors(self, layout: Layout, task: Task, terms: int) -> int:
@@ -176,4 +227,4 @@ class MeanMatching(Normal):
             matches=self.matches,
         )
         floats_of_donor = visits + cells.tasks.shape[1] * (cells.width + MATCHING_VECTORS)
-        return imputer, cells.floats(per_cell=1) + subjects * floats_of_donor
+        return imputer, cells.workspace(per_cell=1) + subjects * floats_of_donor

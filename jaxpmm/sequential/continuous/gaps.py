@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ...errors import FitError
-from ...imputation.assignment import assign
+from ...imputation.listing import decide
 from ...imputation.methods import Bayes
 from ...imputation.moves import STAGES
 from ...imputation.normal.arrays import build_imputer
@@ -23,17 +23,18 @@ from ...runtime.compiling import compiled
 from ...runtime.padding import pad
 from ...runtime.placement import fetch, place
 from ...runtime.seeds import keys
+from ...text.notes import Note
 from ..family import Filled
 from ..layout import Layout
 
 
 @compiled
 def normal_chunk(shared: tuple[JointImputer, Array], batch: tuple[Parameters, jax.Array]) -> Array:
-    """The joint imputer's cells that are gaps, with no delta."""
+    """Return the joint imputer's cells that are gaps, with no delta."""
     imputer, gap_cells = shared
-    parameters, bits = batch
+    parameters, key_data = batch
     no_move = jnp.zeros((STAGES, 2, imputer.missing.position.size, 1), imputer.basis.dtype)
-    return take(imputer(parameters, bits, no_move), gap_cells, 1)
+    return take(imputer(parameters, key_data, no_move), gap_cells, 1)
 
 
 def check_joint_model(layout: Layout, m: int) -> None:
@@ -52,31 +53,38 @@ def check_joint_model(layout: Layout, m: int) -> None:
 
 
 def draw_gaps(layout: Layout, m: int, seed: int) -> Filled:
-    """The gaps in the outcome's units, with no padding."""
+    """Return the gaps in the outcome's units, with no padding."""
     trial = layout.trial
     draws = Bayes(m).fit(trial, _joint_model(layout), "MAR", seed)
     gap_row, gap_visit = np.nonzero(layout.gaps)
     gap_subject = layout.order[gap_row]
     has_gap = np.isin(np.arange(len(trial.subjects)), gap_subject)
-    joint = build_imputer(draws.design, assign(trial, "MAR"), random=True, subjects=has_gap)
+    joint = build_imputer(draws.design, decide(trial, "MAR"), random=True, subjects=has_gap)
 
     cell_number = np.zeros(trial.y.shape, int)
     cell_number[joint.rows, joint.visits] = np.arange(len(joint.rows))
     gap_cells = cell_number[gap_subject, gap_visit]
 
-    where = place()
+    placement = place()
     shared = (joint.imputer, pad(gap_cells, layout.gap_count))
     batch = (fetch(draws.parameters), keys(seed, "gaps", m))
-    padded = where.map(normal_chunk, shared, batch, where.chunk(joint.imputer.floats, total=m), "Filling gaps")
+    padded = placement.map(
+        normal_chunk, shared, batch, placement.chunk(joint.imputer.workspace, total=m), "Filling gaps"
+    )
     return Filled(
         gaps=joint.centre[gap_cells] + draws.design.scale * padded[:, : len(gap_cells)],
-        words=f"from the Bayesian normal model with {draws.notes['Model']}",
+        words=Note(
+            f"from the Bayesian normal model with {draws.notes['Model']}", "from a Bayesian multivariate normal model"
+        ),
         diagnostics=draws.diagnostics,
     )
 
 
 def _joint_model(layout: Layout) -> Model:
-    """Unless the user gave it a mean, the joint model follows the regressions' predictors and arms."""
+    """Return the normal model that fills the gaps.
+
+    Unless the user gave it a mean, the joint model follows the regressions' predictors and arms.
+    """
     terms = layout.terms
     model = terms.model
     default_mean_suits = terms.predictors is None and (model.joint_baseline or not terms.by_arm)

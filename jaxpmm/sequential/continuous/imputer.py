@@ -31,7 +31,7 @@ class ContinuousImputer(Imputer):
 
     @abstractmethod
     def draw(self, drawn: Drawn, task: Array, mean: Array, offset: Array, noise: Array) -> Float[Array, "n B"]:
-        """Values from one regression, given its predictions and standard normal noise."""
+        """Draw values from one regression, given its predictions and standard normal noise."""
 
     def on_support(self, values: Array) -> Array:
         if self.step is not None:
@@ -40,9 +40,9 @@ class ContinuousImputer(Imputer):
             values = jnp.clip(values, self.bounds[0], self.bounds[1])
         return values
 
-    def __call__(self, parameters: Drawn, bits: jax.Array, move: Move) -> jax.Array:
+    def __call__(self, parameters: Drawn, key_data: jax.Array, move: Move) -> jax.Array:
         cells = self.cells
-        noise = normal(bits, cells.position.size, move.dtype)
+        noise = normal(key_data, cells.position.size, move.dtype)
         carried_by_cell = move[CARRIED].swapaxes(0, 1)
 
         # Later visits are regressed on values that the sequential deltas have moved.
@@ -104,7 +104,7 @@ class MatchingImputer(ContinuousImputer):
         return offset + match_each(task, drawn, ndtr(noise), mean)
 
     def _match(self, task: Array, drawn: Drawn, uniform: Array, mean: Array) -> Array:
-        """For one imputation."""
+        """Match the recipients to donors in one imputation."""
         assert drawn.estimate is not None
         regression = jax.tree.map(lambda leaf: leaf[task], self.pool)
         y = self.pool_outcomes.filled(drawn.gaps)

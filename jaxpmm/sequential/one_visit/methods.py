@@ -2,7 +2,7 @@
 
 import dataclasses
 from abc import abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import ClassVar, NamedTuple, NoReturn, Self, cast
 
@@ -12,26 +12,29 @@ from ...core import limits
 from ...core.aliases import Label
 from ...data.labels import as_list, position
 from ...data.trial import Trial
+from ...data.wording import arm_name, quoted_arm, visit_name
 from ...errors import DataError, SpecificationError, check_choice, check_count, check_flag, show
-from ...imputation.assignment import StrategyLike, assign
 from ...imputation.draws import Draws, Stored
+from ...imputation.estimand import imputed_at
+from ...imputation.handlings import StrategyLike
 from ...imputation.imputations import Imputations
+from ...imputation.listing_notes import AT_RANDOM
 from ...imputation.methods import FEWEST, Method
-from ...imputation.one_visit import imputed_at
-from ...imputation.strategies import MAR
+from ...imputation.moves import DeltaLike, Moves
 from ...models.model import Model
 from ...models.visits import Combination, VisitLike
 from ...names import register
+from ...text.notes import Note, phrase, short_only
+from ...text.phrases import joined
 from ..continuous.families import Normal
 from ..design import SequentialDesign, check_gaps, check_parameters, coded_layout, draw_parameters, fill_gaps
 from ..fitting import Drawn
 from ..layout import Layout, Task, Terms
 from ..method import Sequential
-from ..notes import describe_covariates, options_set_aside
+from ..notes import covariate_words, describe_covariates, options_set_aside
 from ..regressions import build_regressions
-from ..steps import imputations_of, restored, stored_draws
+from ..steps import describe_method, imputations_of, listing_of, refuse_strategy, restored, stored_draws
 from ..support import Support
-from .imputations import OneVisitImputations
 from .retrieved import GROUPS, Search, last_value_and_time, off_treatment
 from .tasks import (
     REFERENCE,
@@ -50,7 +53,7 @@ NORMAL = Normal(matches=Sequential.matches, augment=Sequential.augment, support=
 MOST_DONORS = 1_000_000
 
 
-class Scheme(NamedTuple):
+class Allocation(NamedTuple):
     """Who is imputed by which regression."""
 
     layout: OneVisitLayout
@@ -59,6 +62,25 @@ class Scheme(NamedTuple):
     @property
     def tasks(self) -> list[Task]:
         return [*self.sources.tasks, *chain_tasks(self.layout)]
+
+
+class OneVisitImputations(Imputations):
+    """The cells at other visits hold working values, which no completed data set shows."""
+
+    def means(self, delta: DeltaLike = None) -> np.ndarray:
+        """Average the imputed visit.
+
+        Other visits show only what was observed, or a pattern's mean would be that of its composites alone.
+        """
+        trial = self.trial
+        is_imputed_visit = np.arange(len(trial.visits)) == self.draws.method.only_visit(trial)
+        return np.where(trial.observed | is_imputed_visit, super().means(delta), np.nan)
+
+    def completed(self, moves: Moves, total: int) -> Iterator[tuple[int, np.ndarray]]:
+        trial = self.trial
+        stays_missing = ~(trial.observed | trial.replaced | trial.imputable)
+        for number, y in super().completed(moves, total):
+            yield number, np.where(stays_missing, np.nan, y)
 
 
 @dataclass(frozen=True)
@@ -85,30 +107,18 @@ class OneVisitMethod(Method):
 
     @abstractmethod
     def _predictors(self) -> str:
-        """What those regressions take besides the covariates."""
+        """Return what those regressions take besides the covariates."""
+
+    @abstractmethod
+    def _assumption(self, layout: OneVisitLayout) -> str:
+        """Say in prose what those regressions assume."""
 
     def for_visit(self, visit: VisitLike) -> Self:
-        """Take the analysis's visit, unless the method has its own.
-
-        Args:
-            visit: The analysis's `visit`.
-
-        Returns:
-            The method to fit with.
-        """
         if self.visit is not None:
             return self
         return dataclasses.replace(self, visit=cast(Label, visit))  # __post_init__ refuses any but one visit
 
     def only_visit(self, trial: Trial) -> int:
-        """Say which visit is imputed.
-
-        Args:
-            trial: The trial.
-
-        Returns:
-            Its position in `trial.visits`.
-        """
         return len(trial.visits) - 1 if self.visit is None else position("visit", self.visit, trial.visits)
 
     def _layout(self, trial: Trial, model: Model) -> Layout:
@@ -119,33 +129,20 @@ class OneVisitMethod(Method):
             )
         return coded_layout(NORMAL, trial, Terms(model=model, predictors=None, history=None, by_arm=True))
 
-    def _scheme(self, layout: Layout, strategy: StrategyLike) -> Scheme:
-        if not assign(layout.trial, strategy).having(MAR).all():
-            fix = "Set the strategy to MAR"
-            if strategy is None:
-                fix = "The events table gives strategies: pass strategy='MAR' to set them aside"
-            raise SpecificationError(
-                f"{type(self).__name__} is itself the assumption about missing outcomes, and takes no other. "
-                f"{fix}, or use method=Bayes()."
-            )
+    def _allocation(self, layout: Layout, strategy: StrategyLike) -> Allocation:
+        reason = f"{type(self).__name__} is itself the assumption about missing outcomes, and takes no other."
+        refuse_strategy(layout.trial, strategy, reason)
         visit = self.only_visit(layout.trial)
         sources = self._sources(layout, visit, strategy)
-        return Scheme(layout=restricted(layout, visit, sources), sources=sources)
+        return Allocation(layout=restricted(layout, visit, sources), sources=sources)
 
     def _design(self, trial: Trial, model: Model, strategy: StrategyLike) -> SequentialDesign:
-        scheme = self._scheme(self._layout(trial, model), strategy)
-        tasks = scheme.tasks
-        regressions = build_regressions(NORMAL, scheme.layout, tasks) if tasks else None
-        return SequentialDesign(layout=scheme.layout, tasks=tasks, regressions=regressions)
+        allocation = self._allocation(self._layout(trial, model), strategy)
+        tasks = allocation.tasks
+        regressions = build_regressions(NORMAL, allocation.layout, tasks) if tasks else None
+        return SequentialDesign(layout=allocation.layout, tasks=tasks, regressions=regressions)
 
     def check(self, trial: Trial, model: Model, strategy: StrategyLike) -> None:
-        """Refuse a strategy other than MAR, and any regression or gap model that the data cannot support.
-
-        Args:
-            trial: The trial.
-            model: The imputation model, which gives the covariates.
-            strategy: The strategy, as `jaxpmm.fit` takes it.
-        """
         design = self._design(trial, model, strategy)
         check_gaps(NORMAL, design.layout, self.m)
         check_parameters(NORMAL, design, self.m)
@@ -153,17 +150,6 @@ class OneVisitMethod(Method):
     def fit(
         self, trial: Trial, model: Model, strategy: StrategyLike, seed: int
     ) -> Draws[Method, SequentialDesign, Drawn]:
-        """Fill the gaps that are needed, and draw the regressions. `jaxpmm.fit` calls this.
-
-        Args:
-            trial: The trial.
-            model: The imputation model, which gives the covariates.
-            strategy: MAR, or handlings of the events under MAR.
-            seed: The seed of the random numbers.
-
-        Returns:
-            The gaps and the regressions' parameters for each imputation.
-        """
         design = self._design(trial, model, strategy)
         filled = fill_gaps(NORMAL, design.layout, self.m, seed)
         visit = show(trial.visits[self.only_visit(trial)])
@@ -178,76 +164,59 @@ class OneVisitMethod(Method):
             seed=seed,
             design=design,
             parameters=draw_parameters(NORMAL, design, filled.gaps, seed),
-            notes={"Method": method_words, "Model": self._describe_model(design.layout)},
+            notes={
+                "Method": describe_method(method_words, self.m, filled, seed),
+                "Model": self._describe_model(design.layout),
+            },
             diagnostics=filled.diagnostics,
         )
 
-    def _describe_model(self, layout: Layout) -> str:
+    def _describe_model(self, layout: Layout) -> Note:
         clauses = [
             f"{NORMAL.regression} on the terms of {describe_covariates(layout)} that vary within an arm at the visit, "
             f"{self._predictors()}",
             "under MAR, one in the subject's arm at each visit in turn, on those terms and all earlier outcomes",
-            *options_set_aside(NORMAL, layout),
         ]
-        return layout.predictors.matrix.described("; ".join(clauses))
+        return layout.predictors.matrix.described(*map(short_only, clauses), *options_set_aside(NORMAL, layout))
 
     def impute(self, draws: Draws[Method, SequentialDesign, Drawn], strategy: StrategyLike, seed: int) -> Imputations:
-        """Impute the visit. `jaxpmm.impute` calls this.
-
-        Args:
-            draws: Draws that this method made.
-            strategy: MAR, or handlings of the events under MAR.
-            seed: The seed of the random numbers.
-
-        Returns:
-            The imputations, in which the other visits' missing outcomes stay missing.
-        """
-        scheme = self._scheme(dataclasses.replace(draws.design.layout, trial=draws.trial), strategy)
-        if _roles(scheme.tasks) != _roles(draws.design.tasks) or (scheme.layout.gaps != draws.design.layout.gaps).any():
+        allocation = self._allocation(dataclasses.replace(draws.design.layout, trial=draws.trial), strategy)
+        if (
+            _roles(allocation.tasks) != _roles(draws.design.tasks)
+            or (allocation.layout.gaps != draws.design.layout.gaps).any()
+        ):
             raise SpecificationError("This strategy changes who is imputed from whom. Call fit() again with it.")
-        at_visit = dataclasses.replace(draws, trial=imputed_at(draws.trial, scheme.layout.visit))
-        parts = [*scheme.sources.words, *describe_chains(scheme.layout)] or ["no outcome is missing there"]
-        assumption = f"{self.title} at visit {show(draws.trial.visits[scheme.layout.visit])}: {'; '.join(parts)}"
-        return imputations_of(NORMAL, at_visit, seed, assumption, kind=OneVisitImputations)
+        at_visit = dataclasses.replace(draws, trial=imputed_at(draws.trial, allocation.layout.visit))
+        assumption = self._describe_assumption(allocation)
+        return imputations_of(NORMAL, at_visit, seed, listing_of(at_visit, strategy), assumption, OneVisitImputations)
+
+    def _describe_assumption(self, allocation: Allocation) -> Note:
+        layout = allocation.layout
+        trial = layout.trial
+        visit = visit_name(trial, layout.visit)
+        parts = [*allocation.sources.words, *describe_chains(layout)] or ["no outcome is missing there"]
+        sentences = [self._assumption(layout)] if allocation.sources.tasks else []
+        if layout.chained.any():
+            sentences.append(
+                f"{'Any other' if sentences else 'Every'} outcome missing at {visit} was assumed to be {AT_RANDOM}, "
+                "and imputed within the subject's arm by a regression at each visit in turn on the covariates and all "
+                "earlier outcomes."
+            )
+        sources = "; ".join(part.prose if isinstance(part, Note) else part for part in parts)
+        sentences.append(f"The numbers imputed from each source were: {sources}.")
+        return Note(f"{self.title} at visit {show(trial.visits[layout.visit])}: {'; '.join(parts)}", joined(*sentences))
 
     def normal_model(self, draws: Draws) -> NoReturn:
-        """Refuse, since there is no one normal model.
-
-        Args:
-            draws: Draws that this method made.
-
-        Returns:
-            Nothing: it always raises a SpecificationError.
-        """
         raise SpecificationError(f"{type(self).__name__} has regressions, and no one mean or covariance. Use Bayes.")
 
     def store(self, draws: Draws[Method, SequentialDesign, Drawn]) -> Stored:
-        """Say what `Draws.save` writes of the imputation model.
-
-        Args:
-            draws: Draws that this method made.
-
-        Returns:
-            The options and the parameters, with the order of the subjects and the predictors that those refer to.
-        """
         return stored_draws(draws)
 
     def restore(
         self, trial: Trial, model: Model, strategy: StrategyLike, stored: Stored
     ) -> tuple[SequentialDesign, Drawn]:
-        """Undo `store`, for `load`.
-
-        Args:
-            trial: The saved trial.
-            model: The saved model.
-            strategy: The strategy of the saved fit.
-            stored: What `store` gave.
-
-        Returns:
-            The design, with the saved order and predictors, and the parameters.
-        """
-        scheme = self._scheme(self._layout(trial, model).in_order(stored.design["order"]), strategy)
-        return restored(scheme.layout, scheme.tasks, stored)
+        allocation = self._allocation(self._layout(trial, model).in_order(stored.design["order"]), strategy)
+        return restored(allocation.layout, allocation.tasks, stored)
 
 
 def _roles(tasks: list[Task]) -> list[tuple[int, bytes, bytes]]:
@@ -277,13 +246,23 @@ class Washout(OneVisitMethod):
     def _predictors(self) -> str:
         return "with no intermediate outcome"
 
+    def _assumption(self, layout: OneVisitLayout) -> str:
+        reference = arm_name(layout.trial, REFERENCE)
+        visit = visit_name(layout.trial, layout.visit)
+        return (
+            f"Washout imputation was used: subjects outside the {reference} arm who had no outcome at {visit} were "
+            "assumed to keep none of their treatment's effect. Their outcome was drawn from a linear regression on "
+            f"{covariate_words(layout, without_arm=True)}, with no intermediate outcome, fitted to the subjects on "
+            f"{reference} who were observed at {visit}."
+        )
+
     def _sources(self, layout: Layout, visit: int, strategy: StrategyLike) -> Sources:
         recipients = wanted_at(layout, visit) & (arm_of(layout) != REFERENCE)
         if not recipients.any():
             return Sources(tasks=[], words=[])
         task = washout_task(layout, visit, recipients)
-        donors = f"the {task.donors.sum()} completers of {show(layout.trial.reference)}"
-        return Sources(tasks=[task], words=[f"{counted(recipients)} of the other arms from {donors}"])
+        source = f"{counted(recipients)} of the other arms from the {task.donors.sum()} completers of "
+        return Sources(tasks=[task], words=[phrase(source, quoted_arm(layout.trial, REFERENCE))])
 
 
 @register("RetrievedDropout", "RetrievedDropouts")
@@ -328,6 +307,16 @@ class RetrievedDropout(OneVisitMethod):
         last = "and the last on-treatment outcome and its time" if self.last_value else "with no intermediate outcome"
         order = ", then ".join(map(repr, self.groups))
         return f"{last}, fitted to the retrieved drop-outs (groups: {order})"
+
+    def _assumption(self, layout: OneVisitLayout) -> str:
+        visit = visit_name(layout.trial, layout.visit)
+        last = ", and on the last on-treatment outcome and its time," if self.last_value else ""
+        return (
+            f"Subjects who had an event handled by treatment policy and no outcome at {visit} were imputed from "
+            f"retrieved drop-outs, that is, subjects with such an event who were observed at {visit}. A linear "
+            f"regression on {covariate_words(layout, without_arm=True)}{last} was fitted "
+            f"{GROUPS[str(as_list(self.groups)[0])]}."
+        )
 
     def _sources(self, layout: Layout, visit: int, strategy: StrategyLike) -> Sources:
         trial = layout.trial

@@ -9,47 +9,57 @@ from jaxtyping import Float, Int
 
 from ...data.events import last_observed
 from ...data.trial import Trial
+from ...data.wording import quoted_arm
 from ...errors import FitError, SpecificationError, show
-from ...imputation.assignment import StrategyLike
-from ...imputation.estimand import handle
-from ...imputation.handlings import EventRule, Hypothetical
+from ...imputation.handlings import EventRule, Hypothetical, StrategyLike
+from ...imputation.listing import decide
 from ...models.normal.design import orthonormal
+from ...text.notes import phrase
 from ..continuous.families import FEWEST_DF
 from ..donors import Donors
 from ..layout import Layout, Task
 from ..regressions import NO_SPREAD, donor_spreads, task_predictors
 from .tasks import REFERENCE, Sources, Subjects, arm_of, counted, observed_at, wanted_at, washout_task
 
-GROUPS = ("visit", "arm", "pooled", "washout")  # from the narrowest
+# From the narrowest, with where each fits its regression.
+GROUPS = {
+    "visit": "within each arm and last on-treatment visit",
+    "arm": "within each arm",
+    "pooled": "over all arms together",
+    "washout": "to the completers of the reference arm",
+}
 BASELINE = -1  # in place of a last on-treatment visit
 
 
 def off_treatment(trial: Trial, strategy: StrategyLike, visit: int) -> Subjects:
-    """Those with a treatment-policy event by the visit, in the trial's order."""
+    """Return those with a treatment-policy event by the visit, in the trial's order."""
     if trial.handling is not None and not trial.handling.after_event:
         raise SpecificationError(
             "after_event=False sets aside the outcomes after an event, which are RetrievedDropout's donors. Remove "
             "it, and give Hypothetical() to only those kinds of event whose outcomes are not to be used."
         )
-    handled = handle(trial, strategy)
-    is_policy = ~handled.having(EventRule)
-    if handled.having(Hypothetical).any() and not is_policy.any():
+    listing = decide(trial, strategy)
+    is_policy = ~listing.handled_by(EventRule)
+    if listing.handled_by(Hypothetical).any() and not is_policy.any():
         raise SpecificationError(
             "No event is handled by treatment policy, so RetrievedDropout has no donors. Give 'MAR' to the kinds of "
             "event whose outcomes are to be used, or choose another method."
         )
-    events = handled.events
+    events = listing.events
     return np.isin(np.arange(len(trial.subjects)), events.subject[is_policy & (events.visit <= visit)])
 
 
 def last_on_treatment(trial: Trial) -> Int[np.ndarray, " subjects"]:
-    """The last visit observed before each subject's first event, or BASELINE."""
+    """Return the last visit observed before each subject's first event, or BASELINE."""
     before_event = np.arange(len(trial.visits)) < trial.events.visit[:, None]
     return last_observed(trial.observed & before_event)
 
 
 def last_value_and_time(trial: Trial, needed: Subjects) -> Float[np.ndarray, "subjects 2"]:
-    """In the trial's order. With no outcome on treatment, they are the baseline's and zero."""
+    """Return the last on-treatment outcome and its time, in the trial's order.
+
+    With no outcome on treatment, they are the baseline's and zero.
+    """
     if trial.times is None:
         raise SpecificationError("last_value=True needs the time of each visit. Give the trial times=.")
     last = last_on_treatment(trial)
@@ -81,29 +91,36 @@ class Search:
     min_donors: int
 
     def sources(self, order: Sequence[str]) -> Sources:
-        """Each drop-out takes the first grouping in `order` that has enough donors for them."""
+        """Find each drop-out's donors.
+
+        Each drop-out takes the first grouping in `order` that has enough donors for them.
+        """
         waiting = self.dropouts & wanted_at(self.layout, self.visit)
-        found = Sources(tasks=[], words=[])
+        sources = Sources(tasks=[], words=[])
         shortfalls: list[str] = []
         for grouping in order:
             if grouping == "washout":
-                return self._with_washout(found, waiting)
+                return self._with_washout(sources, waiting)
             shortfalls = []
             for group in self._groups(grouping, waiting):
                 task = self._task(group, waiting)
                 if shortfall := self._shortfall(task):
                     shortfalls.append(f"{group.name} {shortfall}")
-                    found.words.append(f"{shortfalls[-1]}, so its {counted(task.recipients)} fell back")
+                    sources.words.append(
+                        phrase(group.name, f" {shortfall}, so its {counted(task.recipients)} fell back")
+                    )
                 else:
-                    found.tasks.append(task)
-                    found.words.append(f"{counted(task.recipients)} from {task.donors.sum()} donors in {group.name}")
+                    sources.tasks.append(task)
+                    sources.words.append(
+                        phrase(f"{counted(task.recipients)} from {task.donors.sum()} donors in ", group.name)
+                    )
                     waiting = waiting & ~task.recipients
         if waiting.any():
             raise self._refusal(shortfalls, order)
-        return found
+        return sources
 
     def _groups(self, grouping: str, waiting: Subjects) -> Iterator[Group]:
-        """Those that have someone waiting, in an order that no label affects."""
+        """Return those that have someone waiting, in an order that no label affects."""
         trial = self.layout.trial
         if grouping == "pooled":
             if waiting.any():
@@ -113,13 +130,15 @@ class Search:
         last = last_on_treatment(trial)[self.layout.order]
         for arm in dict.fromkeys(arms[waiting].tolist()):
             members = self.dropouts & (arms == arm)
-            name = f"arm {show(trial.arms[arm])}"
+            name = phrase("arm ", quoted_arm(trial, arm))
             if grouping == "arm":
                 yield Group(members=members, arm=arm, name=name)
                 continue
             for visit in np.unique(last[members & waiting]):
                 when = "the baseline" if visit == BASELINE else f"visit {show(trial.visits[visit])}"
-                yield Group(members=members & (last == visit), arm=arm, name=f"{name} (last on treatment at {when})")
+                yield Group(
+                    members=members & (last == visit), arm=arm, name=phrase(name, f" (last on treatment at {when})")
+                )
 
     def _task(self, group: Group, waiting: Subjects) -> Task:
         return Task(
@@ -130,11 +149,12 @@ class Search:
             recipients=group.members & waiting,
             history=False,
             extra=self.extra,
+            assumption="RetrievedDropout",
             name=f"retrieval in {group.name}",
         )
 
     def _shortfall(self, task: Task) -> str | None:
-        """Why the donors will not do, if they will not. It depends on no outcome at the visit."""
+        """Return why the donors will not do, if they will not. It depends on no outcome at the visit."""
         used = task.donors | task.recipients
         basis = orthonormal(task_predictors(self.layout, task)[used])[0]
         terms = basis.shape[1]
@@ -147,20 +167,20 @@ class Search:
             return f"has {donors} donors, who lack some drop-out's value of a predictor"
         return None
 
-    def _with_washout(self, found: Sources, waiting: Subjects) -> Sources:
-        """As under `Washout`, the reference arm is left to MAR."""
+    def _with_washout(self, sources: Sources, waiting: Subjects) -> Sources:
+        """Impute those who are left by washout. As under `Washout`, the reference arm is left to MAR."""
         in_reference = arm_of(self.layout) == REFERENCE
         if (recipients := waiting & ~in_reference).any():
             task = washout_task(self.layout, self.visit, recipients)
-            found.tasks.append(task)
-            found.words.append(f"{task.name} for {counted(recipients)} who fell back")
+            sources.tasks.append(task)
+            sources.words.append(phrase(task.name or "", f" for {counted(recipients)} who fell back"))
         if (waiting & in_reference).any():
-            found.words.append(f"washout is MAR for the {counted(waiting & in_reference)} of that arm who fell back")
-        return found
+            sources.words.append(f"washout is MAR for the {counted(waiting & in_reference)} of that arm who fell back")
+        return sources
 
     def _refusal(self, shortfalls: list[str], order: Sequence[str]) -> FitError:
         trial = self.layout.trial
-        wider = [*order, *GROUPS[GROUPS.index(order[-1]) + 1 :]]
+        wider = [*order, *list(GROUPS)[list(GROUPS).index(order[-1]) + 1 :]]
         fix = f"State a fall-back order, as in RetrievedDropout(groups={wider}), or use fewer predictors."
         if not trial.events.listed:
             fix = "The event is drop-out, so nobody is observed after it. Give the trial events=."

@@ -10,9 +10,11 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 from jaxtyping import Bool
 
+from ...data.wording import quoted_arm
 from ...errors import show
-from ...imputation.assignment import count_of_subjects
+from ...imputation.listing_notes import count_of_subjects
 from ...models.normal.gaps import reached
+from ...text.notes import phrase
 from ..donors import Donors
 from ..layout import Layout, Task
 
@@ -51,7 +53,7 @@ def arm_of(layout: Layout) -> np.ndarray:
 
 
 def wanted_at(layout: Layout, visit: int) -> Subjects:
-    """Those whose outcome at the visit is to be imputed."""
+    """Return those whose outcome at the visit is to be imputed."""
     return layout.trial.imputable[layout.order, visit]
 
 
@@ -64,7 +66,7 @@ def counted(subjects: Subjects) -> str:
 
 
 def washout_task(layout: Layout, visit: int, recipients: Subjects) -> Task:
-    """The reference completers' regression on the covariates."""
+    """Return the reference completers' regression on the covariates."""
     return Task(
         visit=visit,
         rule=Donors("reference"),
@@ -72,7 +74,8 @@ def washout_task(layout: Layout, visit: int, recipients: Subjects) -> Task:
         donors=observed_at(layout, visit) & (arm_of(layout) == REFERENCE),
         recipients=recipients,
         history=False,
-        name=f"washout from the completers of {show(layout.trial.reference)}",
+        assumption="Washout",
+        name=phrase("washout from the completers of ", quoted_arm(layout.trial, REFERENCE)),
     )
 
 
@@ -93,7 +96,8 @@ def restricted(layout: Layout, visit: int, sources: Sources) -> OneVisitLayout:
 
 
 def chain_tasks(layout: OneVisitLayout) -> list[Task]:
-    """MAR within each arm: a regression for each visit, up to the analysed one, that a chained subject lacks."""
+    """List the regressions for MAR within each arm: one for each visit, up to the analysed one, that a subject
+    lacks."""
     tasks = []
     for visit in range(layout.visit + 1):
         is_tail = layout.tail[:, visit]
@@ -113,5 +117,7 @@ def chain_tasks(layout: OneVisitLayout) -> list[Task]:
 
 def describe_chains(layout: OneVisitLayout) -> list[str]:
     counts = np.bincount(arm_of(layout)[layout.chained], minlength=len(layout.trial.arms))
-    parts = [f"{count_of_subjects(count)} of {show(arm)}" for arm, count in zip(layout.trial.arms, counts) if count]
-    return [f"MAR within the arm for {', '.join(parts)}"] if parts else []
+    parts: list[str] = []
+    for arm in np.flatnonzero(counts).tolist():
+        parts += [", " if parts else "", f"{count_of_subjects(counts[arm])} of ", quoted_arm(layout.trial, arm)]
+    return [phrase("MAR within the arm for ", *parts)] if parts else []
