@@ -12,7 +12,7 @@ from ..core.aliases import Label
 from ..errors import DataError, SpecificationError, check_choice, show, show_all, warn
 from .columns import blank_to_missing, per_subject, require_complete
 from .days import Schedule
-from .events import EventList
+from .events import EventList, is_death
 from .labels import locate, loose
 from .read import Source, find_column, matching_columns, read_table
 from .roles import Roles
@@ -24,7 +24,6 @@ EventSource: TypeAlias = Source | Mapping[Label, Label | Mapping[str, object]]
 OPTIONAL_COLUMNS = ("strategy", "reference", "reason")
 MISSPELT_SIMILARITY = 0.8  # difflib's ratio, from which a column is likely meant as one of those
 TIME_COLUMNS = ("day", "date", "ASTDY", "ASTDT")  # tried after the trial's own column of days
-DEATH = r"(?i).*\b(death|died|dead)\b.*"
 NEARLY_ALL = 0.9  # of the subjects: a date that so many have is likely to be recorded for completers too
 
 
@@ -164,8 +163,7 @@ class EventReader:
         return events
 
     def _check_none_after_death(self, events: EventList, day: np.ndarray) -> None:
-        is_death = pd.Series(events.reason, dtype=object).astype(str).str.fullmatch(DEATH).fillna(False).to_numpy(bool)
-        for death in np.flatnonzero(is_death):
+        for death in np.flatnonzero(is_death(events.reason)):
             later = (events.subject == events.subject[death]) & (
                 (day > day[death]) | (events.visit > events.visit[death])
             )

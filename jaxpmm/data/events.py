@@ -1,6 +1,7 @@
 """Intercurrent events: each one's first visit affected, reason, strategy and reference arm."""
 
-from collections.abc import Sequence
+import re
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -16,6 +17,28 @@ from .labels import distinct
 ESTIMAND_FRAMEWORK = Note(
     definitions=[f"These strategies are those of the addendum on estimands ({ICH})."], cites=[ICH]
 )
+
+DEATH = r"(?:deaths?|died|dead|deceased|fatal)"
+OTHER_PERSON = (
+    r"(?:care ?(?:giver|taker)|carer|informant|partner|spouse|husband|wife|(?:grand)?(?:parent|mother|father|child)|"
+    r"children|son|daughter|brother|sister|sibling|relative|family|friend|guardian|investigator|physician|doctor|"
+    r"fo?etus|fo?etal)s?"
+)
+# Phrases that speak of another person's death, as "death in the family" and "spouse died" do, or that deny one.
+NOT_OWN_DEATH = re.compile(
+    rf"\b{DEATH} (?:of|in) (?:\w+ ){{0,3}}?{OTHER_PERSON}\b"
+    rf"|(?<!by )(?<!per )\b{OTHER_PERSON}(?: s| member| has| had| is)* {DEATH}\b"
+    rf"|\bdeceased {OTHER_PERSON}\b"
+    rf"|\b(?:no|non|not|without|other than|except|excluding)(?: due to| known| to be)* {DEATH}\b"
+)
+
+
+def is_death(reasons: Iterable[Label]) -> Bool[np.ndarray, " reasons"]:
+    """Say which reasons are the subject's own death. "Death of caregiver" is not, and nor is an empty reason."""
+    codes, labels = pd.factorize(pd.Series(list(reasons), dtype=object))
+    words = [re.sub(r"[^\w,;]+|_", " ", str(label).casefold()) for label in labels]
+    says_death = [re.search(rf"\b{DEATH}\b", NOT_OWN_DEATH.sub("", text)) is not None for text in words]
+    return np.array([*says_death, False])[codes]
 
 
 class EventList(NamedTuple):
