@@ -26,7 +26,7 @@ OTHER_PERSON = (
 )
 # Phrases that speak of another person's death, as "death in the family" and "spouse died" do, or that deny one.
 NOT_OWN_DEATH = re.compile(
-    rf"\b{DEATH} (?:of|in) (?:\w+ ){{0,3}}?{OTHER_PERSON}\b"
+    rf"\b{DEATH} (?:of|in) (?:\w+ ){{0,4}}?{OTHER_PERSON}\b"
     rf"|(?<!by )(?<!per )\b{OTHER_PERSON}(?: s| member| has| had| is)* {DEATH}\b"
     rf"|\bdeceased {OTHER_PERSON}\b"
     rf"|\b(?:no|non|not|without|other than|except|excluding)(?: due to| known| to be)* {DEATH}\b"
