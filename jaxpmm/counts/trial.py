@@ -12,17 +12,18 @@ from ..core.aliases import Label
 from ..data.columns import per_subject
 from ..data.events import ESTIMAND_FRAMEWORK
 from ..data.filling import Fill
-from ..data.followup import FollowUp, by_subject
+from ..data.followup import UNIT_RATIO, FollowUp, by_subject, warn_if_planned_is_far
+from ..data.layouts.identifiers import Subject, identified
 from ..data.layouts.subsets import rows_where
 from ..data.read import Source
 from ..data.selection import Where
-from ..errors import DataError, show_all, warn
+from ..errors import DataError, SpecificationError, show, show_all, warn
 from ..names import register
 from ..text.notes import Note, combined
 from .columns import Observed, add_up, distinct_columns, observed, planned_column, planned_times
 
 ROUNDING = 1e-6  # times that differ by less than this share of the planned one are equal
-FAR_PAST = 2  # times the planned follow-up, which suggests that the two are in different units
+MOST_IMPUTED = 0.75  # of the planned follow-up, above which the result rests on the imputation model alone
 
 
 def _falls_short(time: np.ndarray, planned: np.ndarray) -> np.ndarray:
@@ -69,7 +70,7 @@ class Counts(FollowUp):
         *,
         count: Label,
         time: Label,
-        subject: Label,
+        subject: Subject = None,
         arm: Label,
         reference: Label,
         planned: Label | float,
@@ -85,7 +86,7 @@ class Counts(FollowUp):
             data: A pandas or Polars DataFrame, or a file that `read_table` reads.
             count: The column of the number of events observed.
             time: The column of the time in which they were observed. Rates are per unit of it.
-            subject: The column that identifies the subject.
+            subject: The column that identifies the subject, or a list of them. Without one, the rows are numbered.
             arm: The column of arms, as randomised.
             reference: The arm that the others are compared with.
             planned: The planned follow-up, in the unit of `time`: a column, or one number for everyone.
@@ -105,6 +106,7 @@ class Counts(FollowUp):
             >>> trial.follow_up()["left early"].tolist()
             [0, 1]
         """
+        data, subject = identified(data, subject)
         chosen = rows_where(data, subject, where)
         named = {"count": count, "time": time, "subject": subject, "arm": arm, "reason": reason, "strategy": strategy}
         columns = distinct_columns(chosen.table, named | {"planned": planned_column(planned)})
@@ -135,7 +137,7 @@ class Counts(FollowUp):
         count: Label,
         time: Label,
         on_treatment: Label,
-        subject: Label,
+        subject: Subject = None,
         arm: Label,
         reference: Label,
         planned: Label | float,
@@ -157,7 +159,7 @@ class Counts(FollowUp):
             count: The column of the number of events in the period.
             time: The column of the period's length. Rates are per unit of it.
             on_treatment: The column that marks a period on treatment, by True, 1, "Y" or "on".
-            subject: The column that identifies the subject.
+            subject: The column that identifies the subject, or a list of them. It must be given.
             arm: The column of arms, as randomised.
             reference: The arm that the others are compared with.
             planned: The subject's whole planned follow-up: a column, or one number for everyone.
@@ -178,6 +180,11 @@ class Counts(FollowUp):
             >>> trial.time.tolist(), trial.on_treatment().time.tolist()
             ([365.0, 300.0], [365.0, 100.0])
         """
+        if subject is None:
+            raise SpecificationError(
+                "Periods are added up by subject. Name the column that identifies them with subject=."
+            )
+        data, subject = identified(data, subject)
         chosen = rows_where(data, subject, where)
         named = {"count": count, "time": time, "subject": subject, "arm": arm, "reason": reason, "strategy": strategy}
         named |= {"planned": planned_column(planned), "on_treatment": on_treatment}
@@ -215,6 +222,7 @@ class Counts(FollowUp):
             ends = planned_times(table, subject, columns["planned"])
         else:
             ends = np.full(len(table), planned, float)
+        _warn_of_units(table[subject], columns["time"], seen.time, ends)
         table = table.copy()
         table[columns["count"]] = seen.events.astype(int)
         trial = by_subject(
@@ -226,7 +234,7 @@ class Counts(FollowUp):
             reason=columns.get("reason"),
             better=better,
             fill=fill,
-            notes=[*notes, *_notes_on_times(table[subject], seen.time, ends)],
+            notes=[*notes, *_notes_on_times(seen.time, ends)],
         )
         row = trial.row[:, 0]
         made = cls.completing(
@@ -311,13 +319,22 @@ class Counts(FollowUp):
         return table
 
 
-def _notes_on_times(subjects: pd.Series, time: np.ndarray, planned: np.ndarray) -> list[str]:
-    far = time > FAR_PAST * planned
+def _warn_of_units(subjects: pd.Series, name: Label, time: np.ndarray, planned: np.ndarray) -> None:
+    far = time > UNIT_RATIO * planned
+    imputed = np.maximum(planned - time, 0).sum() / planned.sum()
     if far.any():
         warn(
-            f"Subject {show_all(subjects[far])} was followed for more than {FAR_PAST} times as long as planned. Check "
-            "that time= and planned= are in one unit."
+            f"Subject {show_all(subjects[far])} was followed for more than {UNIT_RATIO} times as long as planned. "
+            "Check that time= and planned= are in one unit."
         )
+    elif not warn_if_planned_is_far(name, time, planned) and imputed > MOST_IMPUTED:
+        warn(
+            f"{imputed:.0%} of the planned follow-up was not observed, and is imputed. Check that {show(name)} and "
+            "planned= are in one unit for every subject."
+        )
+
+
+def _notes_on_times(time: np.ndarray, planned: np.ndarray) -> list[str]:
     notes = []
     if past := int((time > planned * (1 + ROUNDING)).sum()):
         notes.append(f"{past:,} followed past their planned end keep all their events and time")

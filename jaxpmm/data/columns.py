@@ -11,6 +11,8 @@ from .labels import as_list, locate, loose
 
 ABSENT = -1  # the code of an empty cell or of no row. As an index, it picks a value that is appended for the purpose.
 
+MOST_WORDS = 30  # that an outcome may have as its categories
+
 # NumPy's codes for kinds of values.
 REAL_KINDS = "biuf"
 TEXTLESS_KINDS = "biufmM"  # also durations and dates
@@ -68,12 +70,25 @@ def _not_finite(column: pd.Series, values: np.ndarray, bad: np.ndarray) -> DataE
     )
 
 
+def outcome_numbers(column: pd.Series) -> np.ndarray:
+    """Read an outcome as `numeric` does. A column of a few words is told how to become categories."""
+    if column.dtype.kind not in TEXTLESS_KINDS:
+        words = pd.Series(blank_to_missing(column).dropna().unique(), dtype=object)
+        is_word = words.astype(str).str.contains(r"[^\W\d_]") & pd.to_numeric(words, errors="coerce").isna()
+        if 1 < len(words) <= MOST_WORDS and is_word.all():
+            raise DataError(
+                f"Column {show(column.name)} holds {show_all(words)}, each of which is not a number. If they are "
+                "the outcome's categories, list them in order with levels=[...]."
+            )
+    return numeric(column)
+
+
 def coded(column: pd.Series, levels: Sequence[Label] | None) -> tuple[np.ndarray, list[Label] | None]:
     """Return an outcome's numbers; or, if it has levels, their codes and the levels."""
     if levels is None and isinstance(column.dtype, pd.CategoricalDtype) and column.cat.categories.dtype.kind == "O":
         levels = column.cat.categories
     if levels is None:
-        return numeric(column), None
+        return outcome_numbers(column), None
     levels = as_list(levels)
     if len(levels) < 2 or len({loose(level) for level in levels}) < len(levels):
         raise DataError(f"levels= must list two or more distinct categories, not {show_all(levels)}.")

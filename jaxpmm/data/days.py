@@ -1,121 +1,134 @@
-"""Study days: when each visit took place, and which visit an event first affects."""
+"""Study days and dates. This is the one place that tells them apart, and that reads a date's spelling."""
 
 import datetime
-from dataclasses import dataclass
+import re
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float, Int
+from jaxtyping import Float
 
 from ..errors import DataError, show
-from .columns import blank_to_missing, numeric
+from .columns import REAL_KINDS, blank_to_missing, numeric
 
-DATE_FORMATS = ("%Y-%m-%d", "%d%b%Y")  # ISO 8601 and SAS's DATE9, in which day and month cannot be confused
 EPOCH = datetime.date(1970, 1, 1)
+SECONDS_A_DAY = 86_400
+LATEST_STUDY_DAY = 10_000  # 27 years. SAS, Stata, R and Excel all store recent dates as larger numbers.
+
+MONTHS = "january february march april may june july august september october november december".split()  # noqa: SIM905
+# The spellings in which day and month cannot be confused. Whatever follows the date is its time of day.
+SPELLINGS = [
+    re.compile(rf"{date}(?:[T:,_\s]+(?P<time>.*))?", re.IGNORECASE)
+    for date in (
+        r"(?P<year>\d{4})[-/.](?P<month>\d\d?|[a-z]{3,})[-/.](?P<day>\d\d?)",
+        r"(?P<day>\d\d?)[-/.\s]*(?P<month>[a-z]{3,})[-/.,\s]*(?P<year>\d{4})",
+        r"(?P<month>[a-z]{3,})[-/.\s]*(?P<day>\d\d?)[-/,\s]+(?P<year>\d{4})",
+    )
+]
+TIME_OF_DAY = re.compile(r"(\d\d?):(\d\d)(?::(\d\d(?:\.\d+)?))?\s*([ap]m)?", re.IGNORECASE)
+KNOWN_SPELLINGS = (
+    "2024-03-31, 2024/03/31, 31MAR2024, 31-Mar-2024, 31 March 2024 and Mar 31, 2024, with or without a time"
+)
 
 
-def _date(value: object) -> datetime.date | None:
-    if isinstance(value, datetime.datetime):
-        return value.date()
-    if isinstance(value, datetime.date):
-        return value
-    day = str(value).strip().replace("T", " ", 1) if str(value)[:4].isdigit() else str(value).strip()
-    for form in DATE_FORMATS:
-        try:
-            return datetime.datetime.strptime(day.partition(" ")[0], form).date()
-        except ValueError:
-            continue
+class Moments(NamedTuple):
+    """Days, each with its time of day if it has one. Both are NaN for an empty cell."""
+
+    day: np.ndarray
+    clock: np.ndarray  # in seconds after midnight. Midnight itself is NaN, since files write a plain date so.
+
+
+def _month(text: str) -> int:
+    """Return a month's number from its digits or its English name, or 0 if it is neither."""
+    if text.isdigit():
+        return int(text)
+    return next((number for number, name in enumerate(MONTHS, 1) if name.startswith(text.casefold())), 0)
+
+
+def _seconds(text: str) -> float:
+    """Return the seconds after midnight, or 0 for a time that is absent or has no minutes."""
+    match = TIME_OF_DAY.match(text)
+    if match is None:
+        return 0
+    hour, minute, second, half = match.groups()
+    hours = int(hour) if half is None else int(hour) % 12 + 12 * (half.casefold() == "pm")
+    return 3600 * hours + 60 * int(minute) + float(second or 0)
+
+
+def _moment(value: object) -> tuple[int, float] | None:
+    """Return a date's calendar day and its seconds after midnight, or None if the value is no date."""
+    text = str(value).strip()  # Python's and pandas's own dates print as ISO 8601
+    for spelling in SPELLINGS:
+        if match := spelling.fullmatch(text):
+            try:
+                date = datetime.date(int(match["year"]), _month(match["month"]), int(match["day"]))
+            except ValueError:
+                return None
+            return (date - EPOCH).days, _seconds(match["time"] or "")
     return None
 
 
 def holds_dates(column: pd.Series) -> bool:
-    return any(_date(value) is not None for value in blank_to_missing(column).dropna().unique())
+    """Say whether a column is meant as dates: it has one, or it has text and no number at all."""
+    if column.dtype.kind in REAL_KINDS:
+        return False
+    values = pd.Series(blank_to_missing(column).dropna().unique(), dtype=object)
+    if any(_moment(value) is not None for value in values):
+        return True
+    return not values.empty and bool(pd.to_numeric(values, errors="coerce").isna().all())
 
 
-def calendar_days(column: pd.Series) -> np.ndarray:
-    """Return dates as a count of days, with NaN for empty cells. The time of day does not count."""
+def read_dates(column: pd.Series) -> Moments:
+    """Read dates as days since 1970, and refuse any other value."""
     codes, values = pd.factorize(blank_to_missing(column))
-    days = []
+    moments: list[tuple[float, float]] = []
     for code, value in enumerate(values):
-        date = _date(value)
-        if date is None:
+        moment = _moment(value)
+        if moment is None:
+            _refuse_date_numbers(column, pd.to_numeric(column.astype(object), errors="coerce").to_numpy(float))
             row = column.index[np.argmax(codes == code)]
             raise DataError(
-                f"Column {show(column.name)} holds {show(value)} in row {show(row)}, which is not a whole date such as "
-                "2024-03-31. Correct or complete it."
+                f"Column {show(column.name)} holds {show(value)} in row {show(row)}, which is not a whole date in a "
+                f"known spelling. Those are {KNOWN_SPELLINGS}. Correct or complete it. A date such as 03/04/2024 is "
+                "never read, since its day and month can be confused."
             )
-        days.append((date - EPOCH).days)
-    return np.array([*days, np.nan], float)[codes]
+        moments.append(moment)
+    day, clock = np.array([*moments, (np.nan, np.nan)], float)[codes].T
+    return Moments(day=day, clock=np.where(clock > 0, clock, np.nan))
+
+
+def read_study_days(column: pd.Series) -> Moments:
+    """Read study days, and refuse numbers that can only be dates."""
+    day = numeric(column)
+    _refuse_date_numbers(column, day)
+    return Moments(day=day, clock=np.full(len(day), np.nan))
+
+
+def date_number_kind(number: float) -> str | None:
+    """Say which program stores a recent date as this number, or return None if none does."""
+    if 19_000_101 <= number <= 21_001_231:
+        return "written as YYYYMMDD"
+    if LATEST_STUDY_DAY <= number < 30_000:
+        return "counted in days from 1960, as in SAS and Stata, or from 1970, as in R"
+    if 30_000 <= number < 60_000:
+        return "counted in days from 1899-12-30, as in Excel"
+    return None
+
+
+def _refuse_date_numbers(column: pd.Series, numbers: Float[np.ndarray, " rows"]) -> None:
+    """Refuse a column in which most numbers are too large for study days. A stray one is judged with its subject."""
+    large = numbers >= LATEST_STUDY_DAY
+    if 2 * large.sum() > np.isfinite(numbers).sum():
+        first = int(np.argmax(large))
+        kind = date_number_kind(numbers[first]) or "counted in seconds or written without separators"
+        raise DataError(
+            f"Column {show(column.name)} holds {numbers[first]:.15g} in row {show(column.index[first])}, which is too "
+            f"large for a study day. It looks like a date stored as a number, {kind}. Write the dates as in "
+            "2024-03-31, give the column a date format in its file, or give study days. Leave the cell empty where "
+            "there is no date."
+        )
 
 
 def study_days(elapsed: np.ndarray) -> np.ndarray:
     """Count study days as CDISC does: the first day is 1, and the day before it is -1."""
     return np.where(elapsed >= 0, elapsed + 1, elapsed)
-
-
-def _medians(days: np.ndarray) -> np.ndarray:
-    return pd.DataFrame(days).median().to_numpy()
-
-
-def _estimated_start(dates: Float[np.ndarray, "subjects visits"]) -> Float[np.ndarray, " subjects"]:
-    """Estimate the date of each subject's first visit, from their earliest one and the usual intervals."""
-    usual = _medians(dates - dates[:, :1])
-    return pd.DataFrame(dates - usual).bfill(axis=1)[0].to_numpy()
-
-
-@dataclass(frozen=True, eq=False, kw_only=True)
-class Schedule:
-    """The study day of each subject's visits. A missed visit takes the median day of those who came to it."""
-
-    days: Float[np.ndarray, "subjects visits"]
-    start: Float[np.ndarray, " subjects"] | None  # the calendar day of study day 1
-    is_anchored: bool  # False if the start is only estimated, so that the user's own study days cannot be compared
-
-    @classmethod
-    def of(cls, column: pd.Series, row: np.ndarray, start: np.ndarray | None, visits: list) -> "Schedule":
-        """Read the visits' days.
-
-        `column` holds study days or dates, and `row` is each subject and visit's row of it.
-        """
-        is_dates = holds_dates(column)
-        days = np.append(calendar_days(column) if is_dates else numeric(column), np.nan)[row]
-        is_anchored = not is_dates or start is not None
-        if is_dates:
-            start = _estimated_start(days) if start is None else start
-            days = study_days(days - start[:, None])
-        medians = _medians(days)
-        if np.isnan(medians).any():
-            visit = visits[int(np.argmax(np.isnan(medians)))]
-            raise DataError(f"Column {show(column.name)} has no day for anyone at visit {show(visit)}. Fill it in.")
-        if (np.diff(medians) <= 0).any():
-            raise DataError(f"The days in {show(column.name)} do not rise from visit to visit. Check day= and visits=.")
-        return cls(days=np.where(np.isnan(days), medians, days), start=start, is_anchored=is_anchored)
-
-    def event_days(self, column: pd.Series, subject: Int[np.ndarray, " events"]) -> Float[np.ndarray, " events"]:
-        """Return the study days of a column of study days or dates, with NaN for its empty cells."""
-        if not holds_dates(column):
-            days = numeric(column)
-            if not self.is_anchored and not np.isnan(days).all():
-                raise DataError(self._needs_start(column, "study days, and the visits have dates"))
-            return days
-        if self.start is None:
-            raise DataError(self._needs_start(column, "dates, and the visits have study days"))
-        dates = calendar_days(column)
-        start = self.start[subject]
-        unknown = np.isnan(start) & ~np.isnan(dates)
-        if self.is_anchored and unknown.any():
-            raise DataError(
-                f"The event in row {show(column.index[np.argmax(unknown)])} has a date, and its subject has no start "
-                "date. Fill that in, or give the event's visit."
-            )
-        # A subject with no dated visit came to none, so their event is before them all.
-        return np.where(unknown, -np.inf, study_days(dates - start))
-
-    @staticmethod
-    def _needs_start(column: pd.Series, mismatch: str) -> str:
-        return f"The events' column {show(column.name)} has {mismatch}. Name the column of day 1's dates with start=."
-
-    def first_affected(self, subject: np.ndarray, day: np.ndarray) -> Int[np.ndarray, " events"]:
-        """Return the first visit whose day is after the event's, or the number of visits if there is none."""
-        later = self.days[subject] > day[:, None]
-        return np.where(later.any(axis=1), later.argmax(axis=1), later.shape[1])

@@ -2,7 +2,7 @@
 
 import difflib
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TypeAlias, TypeGuard
 
 import numpy as np
@@ -11,11 +11,12 @@ import pandas as pd
 from ..core.aliases import Label
 from ..errors import DataError, SpecificationError, check_choice, show, show_all, warn
 from .columns import blank_to_missing, per_subject, require_complete
-from .days import Schedule
+from .days import SECONDS_A_DAY, Moments
 from .events import EventList, is_death
 from .labels import locate, loose
 from .read import Source, find_column, matching_columns, read_table
 from .roles import Roles
+from .schedule import Schedule
 from .selection import check_where, matching_cells
 
 # A table, or a dict from each kind of event to the column of its days or dates.
@@ -24,6 +25,7 @@ EventSource: TypeAlias = Source | Mapping[Label, Label | Mapping[str, object]]
 OPTIONAL_COLUMNS = ("strategy", "reference", "reason")
 MISSPELT_SIMILARITY = 0.8  # difflib's ratio, from which a column is likely meant as one of those
 TIME_COLUMNS = ("day", "date", "ASTDY", "ASTDT")  # tried after the trial's own column of days
+RECORDED_LATE = 7  # days: an event so soon after a death, such as the discontinuation, is its paperwork
 NEARLY_ALL = 0.9  # of the subjects: a date that so many have is likely to be recorded for completers too
 
 
@@ -42,6 +44,7 @@ class EventReader:
     reason: np.ndarray  # each subject's own, which an event with none takes
     day: Label | None
     schedule: Schedule | None
+    notes: list[str] = field(default_factory=list)  # on what reading did
 
     def from_table(self, source: Source) -> EventList:
         """Read a table with the trial's subject column, and each event's first visit affected, its day or its date."""
@@ -51,7 +54,7 @@ class EventReader:
             warn("The events table has no rows, so every missing outcome is MAR. Leave events= out to use drop-out.")
         require_complete(table[subject_column])
         subject = locate("subject in the events table:", table[subject_column], self.subjects, DataError)
-        visit, day = self._timing(table, subject)
+        visit, when = self._timing(table, subject)
         _warn_of_misspelt_columns([name for name in table.columns if name not in (subject_column, self.roles.visit)])
 
         nothing = np.full(len(table), None, object)
@@ -64,7 +67,7 @@ class EventReader:
         reference[named] = [self.arms[arm] for arm in arms]
         reason = np.where(pd.isna(own_reason), self.reason[subject], own_reason)
         events = EventList(subject=subject, visit=visit, reason=reason, strategy=strategy, reference=reference)
-        return self._in_order(events, day)
+        return self._in_order(events, when)
 
     def from_columns(self, table: pd.DataFrame, row_subject: np.ndarray, kinds: Mapping) -> EventList:
         """Read events from the subjects' own columns.
@@ -76,16 +79,17 @@ class EventReader:
         subjects = []
         days = []
         for reason, given in kinds.items():
-            when = self._subject_column(table, row_subject, reason, given)
-            subjects.append(when.index.to_numpy(int))
-            days.append(self.schedule.event_days(when, subjects[-1]))
+            column = self._subject_column(table, row_subject, reason, given)
+            subjects.append(column.index.to_numpy(int))
+            days.append(self.schedule.event_days(column, subjects[-1]))
         subject = np.concatenate(subjects)
-        day = np.concatenate(days)
+        when = Moments(*np.concatenate(days, axis=1))
         nothing = np.full(len(subject), None, object)
         reason = np.repeat(np.fromiter(kinds, object), [len(own) for own in subjects])
-        visit = self.schedule.first_affected(subject, day)
+        self.schedule.warn_of_odd_visits(subject)
+        visit = self.schedule.first_affected(subject, when)
         events = EventList(subject=subject, visit=visit, reason=reason, strategy=nothing, reference=nothing)
-        return self._in_order(events, day)
+        return self._in_order(events, when)
 
     def _subject_column(self, table: pd.DataFrame, row_subject: np.ndarray, reason: Label, given: object) -> pd.Series:
         """Return the day or date of one kind of event, indexed by the position of each subject who had it."""
@@ -112,13 +116,13 @@ class EventReader:
             raise DataError(f"Subject {who} had the event {show(reason)}, and has no {show(name)}. Fill it in.")
         return when
 
-    def _timing(self, table: pd.DataFrame, subject: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _timing(self, table: pd.DataFrame, subject: np.ndarray) -> tuple[np.ndarray, Moments]:
         """Return each event's first visit affected, and its study day if it has one.
 
-        A visit that is given comes first.
+        A visit that is given comes first, and then the first column of days or dates that is filled in.
         """
         visit = np.full(len(table), -1)
-        day = np.full(len(table), np.nan)
+        when = Moments(day=np.full(len(table), np.nan), clock=np.full(len(table), np.nan))
         by_visit = matching_columns(table, self.roles.visit)
         by_day = [column for name in (self.day, *TIME_COLUMNS) for column in matching_columns(table, name)]
         if not by_visit and by_day and self.schedule is None:
@@ -126,19 +130,23 @@ class EventReader:
                 f"The events table has {show(by_day[0])} and no column {show(self.roles.visit)}. Name the trial's own "
                 "column of study days or dates with day=."
             )
-        if by_day and self.schedule is not None:
-            day = self.schedule.event_days(table[by_day[0]], subject)
-            visit = np.where(np.isnan(day), visit, self.schedule.first_affected(subject, day))
         if by_visit or not by_day:
             labels = blank_to_missing(table[find_column(table, self.roles.visit, "the events table")])
             given = labels.notna().to_numpy()
             visit[given] = locate("visit in the events table:", labels[given], self.visits, DataError)
+        if self.schedule is not None:
+            for name in dict.fromkeys(by_day):
+                wanted = np.isnan(when.day) & ((visit < 0) | (name == by_day[0]))
+                when.day[wanted], when.clock[wanted] = self.schedule.event_days(table[name][wanted], subject[wanted])
+            by_time = (visit < 0) & ~np.isnan(when.day)
+            self.schedule.warn_of_odd_visits(subject[by_time])
+            visit = np.where(by_time, self.schedule.first_affected(subject, when), visit)
         if (visit < 0).any():
             raise DataError(
                 f"The event of subject {show_all(self.subjects[i] for i in subject[visit < 0])} has no visit, day or "
                 f"date: it is empty in row {show_all(table.index[visit < 0])} of the events table. Fill it in."
             )
-        return visit, day
+        return visit, when
 
     def _check_told_apart(self, subject: np.ndarray, unnamed: np.ndarray) -> None:
         repeated = np.bincount(subject, minlength=len(self.subjects))[subject] > 1
@@ -149,30 +157,44 @@ class EventReader:
                 "row per subject: the first visit affected."
             )
 
-    def _in_order(self, events: EventList, day: np.ndarray) -> EventList:
+    def _in_order(self, events: EventList, when: Moments) -> EventList:
         """Sort the events by subject and time.
 
         Events that tie are ordered by their words, so that the order of the rows changes nothing.
         """
-        words = [np.asarray(field, str) for field in (events.reference, events.strategy, events.reason)]
-        order = np.lexsort([*words, day, events.visit, events.subject])
+        events = self._none_after_death(events, when.day)
+        words = [np.asarray(values, str) for values in (events.reference, events.strategy, events.reason)]
+        clock = np.nan_to_num(when.clock, nan=SECONDS_A_DAY)
+        order = np.lexsort([*words, clock, when.day, events.visit, events.subject])
         events = events.among(order)
-        self._check_none_after_death(events, day[order])
         if len(order) and (events.visit == len(self.visits)).all():
             warn("Every event is after its subject's last visit, so none affects an outcome. Check their days.")
         return events
 
-    def _check_none_after_death(self, events: EventList, day: np.ndarray) -> None:
+    def _none_after_death(self, events: EventList, day: np.ndarray) -> EventList:
+        """Give the death's visit to an event that was recorded just after it, and refuse any later one."""
+        visit = events.visit.copy()
+        recorded_late = np.zeros(len(visit), bool)
         for death in np.flatnonzero(is_death(events.reason)):
-            later = (events.subject == events.subject[death]) & (
-                (day > day[death]) | (events.visit > events.visit[death])
-            )
+            own = events.subject == events.subject[death]
+            soon = own & (day > day[death]) & (day <= day[death] + RECORDED_LATE)
+            later = own & ~soon & ((day > day[death]) | (events.visit > events.visit[death]))
             if later.any():
                 raise DataError(
                     f"Subject {show(self.subjects[events.subject[death]])} has the event "
                     f"{show(events.reason[np.argmax(later)])} after {show(events.reason[death])}. Correct the days, or "
-                    "remove the later event."
+                    f"remove the later event. Only one that is dated within {RECORDED_LATE} days is taken as recorded "
+                    "late."
                 )
+            visit[soon] = np.minimum(visit[soon], events.visit[death])
+            recorded_late |= soon
+        if recorded_late.any():
+            who = show_all(self.subjects[i] for i in np.unique(events.subject[recorded_late]))
+            self.notes.append(
+                f"an event dated within {RECORDED_LATE} days after death is taken as recorded late, and acts from "
+                f"the same visit as the death (subject {who})"
+            )
+        return events._replace(visit=visit)
 
 
 def _optional(table: pd.DataFrame, names: list[Label], default: np.ndarray) -> np.ndarray:

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from ..core.aliases import Label
-from ..errors import SpecificationError, check_choice
+from ..errors import SpecificationError, check_choice, show, warn
 from ..text.labels import DisplayLabels
 from ..text.notes import Note
 from ..text.phrases import counted
@@ -24,6 +24,20 @@ from .roles import Roles, find_roles
 from .trial import Trial
 
 END = "end of follow-up"  # the label of the one visit
+UNIT_RATIO = 2  # any two units of time differ by more, so times and plans that do may be in different ones
+
+
+def warn_if_planned_is_far(name: Label, time: np.ndarray, planned: np.ndarray) -> bool:
+    """Warn if nobody was followed for even half as long as planned, and say whether that is so."""
+    has_plan = planned > 0
+    if not has_plan.any() or (UNIT_RATIO * time[has_plan] >= planned[has_plan]).any():
+        return False
+    warn(
+        f"The longest time in {show(name)} is {time.max():g}, and the planned follow-up is about "
+        f"{np.median(planned[has_plan]):g}. Nobody was followed for half as long as planned, so nearly all the "
+        "follow-up of those who left is imputed. Check that the times and planned= are in one unit."
+    )
+    return True
 
 
 def by_subject(

@@ -19,6 +19,7 @@ from .patterns import Patterns, tabulate
 from .roles import Roles
 
 AT_VISITS = "outcomes at visits"
+CHANGES = ("change", "percent change")  # the values of `outcome_is` for which no change from baseline is 0
 VISITS_SHOWN = 12  # when a trial is printed
 
 Checked = TypeVar("Checked", bound="CheckedData")
@@ -229,14 +230,14 @@ class CheckedData:
             purpose: What must know, for the error's message.
 
         Returns:
-            True for a change, and False for the score itself.
+            True for a change or a percent change, for which no change is 0, and False for the score itself.
         """
         if self.outcome_is is None:
             raise SpecificationError(
                 f"{purpose} must know whether {show(self.roles.outcome)} is the score itself or its change from "
                 "baseline. Give the trial outcome_is='score' or outcome_is='change'."
             )
-        return self.outcome_is == "change"
+        return self.outcome_is in CHANGES
 
     def missing_words(self) -> str:
         """Say how much is missing.
@@ -260,8 +261,8 @@ class CheckedData:
             variable += ", analysed as its natural logarithm"
         elif self.levels is not None:
             variable += f", with the categories {series(self.levels)}"
-        elif self.outcome_is == "change" and "baseline" not in variable.casefold():
-            variable = f"the change from baseline ({variable})"
+        elif self.outcome_is in CHANGES and "baseline" not in variable.casefold():
+            variable = f"the {self.outcome_is} from baseline ({variable})"
         better = "" if self.better is None else f"; a {self.better} value is better"
         return Note(prose=f"The endpoint was {variable}{better}.")
 

@@ -35,7 +35,7 @@ def _check_is_score(trial: CheckedData) -> None:
     name = show(trial.roles.outcome)
     if trial.levels is not None:
         raise SpecificationError(f"log=True needs numbers, and {name} holds categories. Leave out log= or levels=.")
-    if trial.outcome_is == "change" or trial.roles.outcome in CHANGE_COLUMNS:
+    if trial.outcome_is not in (None, "score") or trial.roles.outcome in CHANGE_COLUMNS:
         raise SpecificationError(
             f"{name} is a change from baseline, which has no logarithm. Give the score itself as the outcome "
             "(outcome='AVAL' in ADaM), and analyse with change=True for the logarithm of the ratio to baseline."

@@ -6,13 +6,14 @@ from dataclasses import dataclass, replace
 from typing import Generic, TypedDict, Unpack
 
 from ..core.aliases import Label
-from ..errors import MANY, KeywordError, check_choice, check_flag, show, show_all
-from .adam.outcomes import extract, timing_columns
+from ..errors import MANY, KeywordError, SpecificationError, check_choice, check_flag, show, show_all
+from .adam.outcomes import extract, outcome_kind, timing_columns
 from .event_table import EventSource, is_table
 from .filling import Fill, filled
-from .grid import CheckedData
+from .grid import CHANGES, CheckedData
 from .labels import as_list, loose
 from .layouts.baseline_rows import baseline_visit, warn_if_baseline, without_visit
+from .layouts.identifiers import Subject, events_identified, identified
 from .layouts.long import LongTable, Times, Visit
 from .layouts.subsets import events_without, notes_of, rows_where, with_baseline
 from .layouts.wide import stack, subjects_where
@@ -62,7 +63,7 @@ class Trial(CheckedData):
         baseline: Each subject's baseline, if the trial has one.
         events: Each subject's intercurrent event.
         times: Each visit's planned time, if known.
-        outcome_is: "score", "change", or None if it was not said.
+        outcome_is: "score", "change", "percent change", or None if it was not said.
         table: The rows as given.
         row: Each subject and visit's row of `table`, or -1.
         levels: The categories of a categorical outcome, whose codes are in `y`.
@@ -78,7 +79,7 @@ class Trial(CheckedData):
         cls,
         data: Source,
         *,
-        subject: Label,
+        subject: Subject,
         visit: Label,
         arm: Label,
         outcome: Label,
@@ -102,7 +103,8 @@ class Trial(CheckedData):
 
         Args:
             data: A pandas or Polars DataFrame, or a file that `read_table` reads.
-            subject: The column that identifies the subject.
+            subject: The column that identifies the subject, or a list of those that do so together, such as the
+                centre and the number within it.
             visit: The column of visits after baseline.
             arm: The column of arms, as randomised.
             outcome: The column of outcomes, empty where missing.
@@ -114,7 +116,7 @@ class Trial(CheckedData):
             reason: The column of each subject's reason for the event.
             visits: The visits in time order, where their labels do not show it.
             times: The visits' planned times: a list, a dict by visit or a column. The default is their labels' numbers.
-            outcome_is: Whether the outcome is the "score" itself or its "change" from baseline.
+            outcome_is: Whether the outcome is the "score" itself, or its "change" or "percent change" from baseline.
             levels: The categories, in order, of a categorical outcome.
             where: The rows to keep, as a dict from a column to a value or a list of values.
             drop_missing_baseline: Whether to leave out the subjects who have no baseline.
@@ -141,7 +143,12 @@ class Trial(CheckedData):
         if better is not None:
             check_choice("better", better, ("lower", "higher"))
         if outcome_is is not None:
-            check_choice("outcome_is", outcome_is, ("score", "change"))
+            check_choice("outcome_is", outcome_is, ("score", *CHANGES))
+        if subject is None:
+            raise SpecificationError("A row per subject and visit needs subject=, the column that identifies them.")
+        if is_table(events):
+            events = events_identified(events, subject)
+        data, subject = identified(data, subject)
         chosen = rows_where(data, subject, where)
         named = Roles(subject=subject, visit=visit, arm=arm, outcome=outcome, baseline=baseline, reason=reason)
         roles = find_roles(chosen.table, named)
@@ -204,7 +211,7 @@ class Trial(CheckedData):
         outcomes: Sequence[Label] | Mapping[Visit, Label],
         arm: Label,
         reference: Label,
-        subject: Label | None = None,
+        subject: Subject = None,
         visits: Sequence[Label] | None = None,
         varying: Mapping[str, Sequence[Label]] | None = None,
         visit: str = "visit",
@@ -219,7 +226,8 @@ class Trial(CheckedData):
             outcomes: The outcome columns in time order, or a dict from visit to column.
             arm: The column of arms, as randomised.
             reference: The arm that the others are compared with.
-            subject: The column that identifies the subject. Without one, the rows are numbered from 1.
+            subject: The column that identifies the subject, or a list of them. Without one, the rows are numbered
+                from 1.
             visits: The visits' labels. The default is the names of the outcome columns, or the keys of their dict.
             varying: A dict from the name of each time-varying covariate to its columns, one for each visit.
             visit: The name of the stacked visit column, for formulas and the events table.
@@ -241,6 +249,10 @@ class Trial(CheckedData):
             known = inspect.signature(cls.from_long).parameters
             if name not in known:
                 raise KeywordError.among("option", name, known)
+        if isinstance(subject, list):
+            if is_table(given := options.get("events")):
+                options["events"] = events_identified(given, subject)
+            data, subject = identified(data, subject)
         chosen = subjects_where(data, subject, where)
         notes = chosen.notes
         subject = "subject" if subject is None else subject
@@ -296,6 +308,7 @@ class Trial(CheckedData):
         better: str | None = None,
         log: bool = False,
         fill: Fill | None = None,
+        outcome_is: str | None = None,
     ) -> "Trial":
         """Return a trial from one parameter of a CDISC ADaM BDS data set.
 
@@ -325,6 +338,8 @@ class Trial(CheckedData):
             log: Whether to analyse the natural logarithms of the outcome, which must be the score, and the baseline.
             fill: The baseline covariates to fill where missing, from all arms together: a list of columns, or a dict
                 from column to "mean", "median", "mode" or "Missing". The default is the mean, or the mode of labels.
+            outcome_is: "score", "change" or "percent change", for an outcome other than AVAL, CHG and PCHG. AVAL is
+                the score unless this says otherwise, as it must for a parameter that is itself a change.
 
         Returns:
             The checked trial, whose `notes` say what was left out.
@@ -354,6 +369,8 @@ class Trial(CheckedData):
             notes += listed.notes
         if events is not None and day is None:
             day, start = timing_columns(extracted.table, events, start)
+        elif events is not None and str(day).upper() == "ADY":
+            _, start = timing_columns(extracted.table, events, start)
         trial = cls.from_long(
             extracted.table,
             subject=extracted.roles.subject,
@@ -366,7 +383,7 @@ class Trial(CheckedData):
             reason=extracted.roles.reason,
             visits=extracted.visits,
             times=times,
-            outcome_is=extracted.outcome_is,
+            outcome_is=outcome_kind(extracted.roles.outcome, outcome_is),
             levels=levels,
             drop_missing_baseline=drop_missing_baseline,
             day=day,

@@ -11,18 +11,22 @@ from ..core import limits
 from ..core.aliases import Label
 from ..data.columns import REAL_KINDS
 from ..data.labels import NUMBERED, distinct, numbers_in, position
+from ..data.layouts.identifiers import SUBJECT_NAMES, identified, numbered_within
 from ..data.layouts.subsets import telling_apart
-from ..errors import DataError, show_all
+from ..data.read import read_table
+from ..errors import show_all
 
 # The patterns of each role's column, from the likeliest.
 NAMES = {
-    "subject": ["u?subj.*", "patient.*", "pat(id|no)", "participant.*", "p?id"],
+    "subject": SUBJECT_NAMES,
     "visit": ["a?visit", "week", "month", "time", "a?visit.*", "day"],
     "arm": ["arm", "trtp", "trt01p", "treat.*", "therapy", "trt.*", "arm.*", "group"],
     "outcome": ["change", "chg", ".*_chg", "outcome", "aval", "score", "y", "response"],
     "baseline": ["base.*", "basval", ".*_(bl|base)"],
     "reason": [".*reason.*", "dc[st]reas"],
 }
+TIME_NAMES = ["time", "aval", "futime", ".*time.*", "days?", "weeks", "months", "years"]
+STATUS_NAMES = {"censored": ["cnsr", "(is_?)?censor.*"], "event": ["event", "status", "died", "death", "dead"]}
 OPTIONAL_ROLES = ("baseline", "reason")
 CONTROL = ["placebo.*", "pbo", "control", "ctl", "reference", "usual care", "standard.*"]
 CHOICES_SHOWN = 40
@@ -84,8 +88,23 @@ def first_like(patterns: Sequence[str], names: Sequence[Label]) -> Label:
 def guess_table(table: pd.DataFrame, reference: Label | None, where: Mapping[str, object]) -> Guess:
     """Guess the roles in a table that is not ADaM, with a row for each subject and visit or for each subject."""
     roles = {role: first_like(patterns, list(table.columns)) for role, patterns in NAMES.items()}
-    if first_like(["cnsr"], list(table.columns)) and not roles["visit"]:
-        raise DataError("The data are times to an event (they have CNSR), and a plan is for outcomes at visits.")
+    site = numbered_within(table, roles["subject"], roles["arm"]) if roles["subject"] else None
+    if site is None:
+        return _with_roles(table, roles, reference, where)
+    together = [site, roles["subject"]]
+    joined, subject = identified(table, together)
+    guess = _with_roles(read_table(joined), roles | {"subject": subject}, reference, where)
+    guess.set("subject", together, f"{roles['subject']} seems to be numbered within {site}, so both identify a subject")
+    return guess
+
+
+def _with_roles(
+    table: pd.DataFrame, roles: dict[str, Label], reference: Label | None, where: Mapping[str, object]
+) -> Guess:
+    """Choose the layout, and the keys that it needs."""
+    if guess := _times(table, roles, where):
+        guess.set_reference(table[roles["arm"]] if roles["arm"] else None, reference)
+        return guess
     series = _series(table)
     if roles["subject"]:
         is_wide = bool(series) and table[roles["subject"]].dropna().is_unique
@@ -97,6 +116,29 @@ def guess_table(table: pd.DataFrame, reference: Label | None, where: Mapping[str
         by_subject = table.groupby(roles["subject"])[baseline].first() if roles["subject"] else table[baseline]
         guess.set_missing_baseline(by_subject)
     guess.set_reference(table[roles["arm"]] if roles["arm"] else None, reference)
+    return guess
+
+
+def _times(table: pd.DataFrame, roles: dict[str, Label], where: Mapping[str, object]) -> Guess | None:
+    """Guess the keys of times to event, if the table has a row for each subject with a time and a status."""
+    numbers = [name for name in table.columns if table[name].dtype.kind in REAL_KINDS]
+    time = first_like(TIME_NAMES, numbers)
+    flags = [name for name in numbers if table[name].isin([0, 1]).all() or str(name).upper() == "CNSR"]
+    statuses = [(key, name) for key, patterns in STATUS_NAMES.items() if (name := first_like(patterns, flags))]
+    if not time or not statuses or (roles["subject"] and not table[roles["subject"]].is_unique):
+        return None
+    guess = Guess()
+    guess.set("layout", "times")
+    if roles["subject"]:
+        guess.set("subject", roles["subject"])
+    guess.set("arm", roles["arm"])
+    guess.set("time", time)
+    key, status = statuses[0]
+    guess.set(key, status, "1 is an event, and 0 is censored" if key == "event" else "0 is an event, and 1 is censored")
+    if roles["reason"]:
+        guess.set("reason", roles["reason"])
+    if where:
+        guess.set("where", dict(where))
     return guess
 
 

@@ -18,13 +18,15 @@ from ..errors import DataError, show_all
 from .guess import Guess, first_like, one_of
 
 ADAM_COLUMNS = {"USUBJID", "PARAMCD", "AVISIT", "AVAL"}
+ADTTE_COLUMNS = {"USUBJID", "PARAMCD", "AVAL", "CNSR"}
 TABLE_SUFFIXES = (".xpt", ".sas7bdat", ".parquet", ".csv", ".tsv", ".xlsx", ".json", ".ndjson", ".dta", ".sav")
 # The flags to suggest where there is no ITTFL or FASFL, from the nearest to all who were randomised.
 POPULATIONS = ["ITTFL", "FASFL", "RANDFL", "M?ITT.*FL", "M?FAS.*FL", "EFFFL", "SAFFL"]
 
 
 def is_adam(names: Iterable[Label]) -> bool:
-    return ADAM_COLUMNS.issubset(str(name).upper() for name in names)
+    capitals = {str(name).upper() for name in names}
+    return capitals >= ADAM_COLUMNS or capitals >= ADTTE_COLUMNS
 
 
 def adsl_beside(file: Path) -> Path | None:
@@ -55,12 +57,17 @@ def guess_adam(
     subject_table = None if adsl is None else read_adam(adsl, "ADSL")
 
     guess = Guess()
-    guess.set("layout", "adam")
+    guess.set("layout", "adtte" if "CNSR" in bds.rows else "adam")
     guess.set("param", bds.code if is_chosen else "", one_of(codes) if len(codes) > 1 else "")
     for name, wanted in where.items():
         if matching_columns(bds.rows, name):
             bds.rows = bds.rows[matching_cells(bds.rows[find_column(bds.rows, name)], wanted)]
     all_rows = bds.rows
+    if "CNSR" in all_rows:
+        rows = guess.set_where(all_rows.drop(columns=["AVAL", "CNSR"]), "USUBJID", "PARAMCD", where)
+        subjects = _set_population(guess, subjects_of(rows, subject_table, "AVAL"))
+        _set_arms(guess, subjects, all_rows, reference)
+        return guess
     rows = _outcome_rows(guess, bds)
     guess.set("outcome", "CHG" if "CHG" in rows and rows["CHG"].notna().any() else "AVAL")
     rows = guess.set_where(rows.drop(columns=["AVAL", "CHG"], errors="ignore"), "USUBJID", "AVISIT", where)
@@ -72,6 +79,11 @@ def guess_adam(
         guess.set_missing_baseline(subjects["BASE"])
     if not is_chosen and "BASE" in subjects:
         guess.set("drop_missing_baseline", True, "leaves out any subjects who have none")
+    _set_arms(guess, subjects, all_rows, reference)
+    return guess
+
+
+def _set_arms(guess: Guess, subjects: pd.DataFrame, all_rows: pd.DataFrame, reference: Label | None) -> None:
     arm = first_like(ARM_COLUMNS, list(subjects.columns))
     if arm:
         arms = subjects[arm].dropna()
@@ -80,7 +92,6 @@ def guess_adam(
         arm = first_like(["TRTP", "TRT.*", "ARM.*"], list(all_rows.columns))
         guess.set("arm", arm, "the arm as randomised")
         guess.set_reference(all_rows[arm] if arm else None, reference)
-    return guess
 
 
 def _outcome_rows(guess: Guess, bds: Dataset) -> pd.DataFrame:

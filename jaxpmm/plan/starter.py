@@ -21,7 +21,9 @@ from .data import LAYOUTS
 from .guess import Guess, guess_table
 from .guess_adam import adsl_beside, guess_adam, is_adam
 
-DECISIONS = ("where", "visits", "analysis_flag", "drop_missing_baseline")  # guesses that change the result
+# The guesses that change the result.
+DECISIONS = ("subject", "event", "censored", "where", "visits", "analysis_flag", "drop_missing_baseline")
+TIME_LAYOUTS = ("times", "adtte")
 PAIR = 2  # arms, of which either can be the reference
 
 HEAD = """\
@@ -54,6 +56,28 @@ strategy = "CIR"
 name = "MMRM"
 analysis = "mmrm"
 vcov = "kenward-roger"
+"""
+TIME_ANALYSES = """\
+better = "lower"  # hazard; "higher" if the event is a good one
+# impute = ["Lost to follow-up"]  # the reasons for censoring whose subjects are imputed, or true for all who left early
+# planned = 365                   # the planned end of follow-up, in the unit of the times: a number or a column
+
+[primary]
+name = "Primary"
+analysis = "cox"
+ratios = true
+# adjust = "AGE"  # the covariates
+
+[[sensitivity]]
+name = "Log-rank test"
+analysis = "logrank"
+
+# These need impute and planned in [data].
+# [[sensitivity]]
+# name = "Jump to reference"
+# strategy = "J2R"
+# method = { name = "Bayes", m = 1000 }
+# seed = 1
 """
 
 
@@ -96,7 +120,9 @@ def starting_plan(
                 subjects = None
         guess = guess_adam(source, subjects, param, reference, conditions)
     elif param is not None or adsl is not None:
-        raise SpecificationError("--param and --adsl are for ADaM data, with USUBJID, PARAMCD, AVISIT and AVAL.")
+        raise SpecificationError(
+            "--param and --adsl are for ADaM data, with USUBJID, PARAMCD, AVAL, and AVISIT or CNSR."
+        )
     else:
         guess = guess_table(source.select(where=conditions), reference, conditions)
 
@@ -106,8 +132,13 @@ def starting_plan(
 
     parts = [HEAD.format(columns=plain(", ".join(map(str, source.names))))]
     parts += [_line(key, value, guess.remarks.get(key, "")) for key, value in (head | guess.keys).items()]
-    parts += [ANALYSES, *_tipping(guess.arms, guess.keys["reference"])]
-    return Start(text="".join(parts), to_do=_to_do(guess, empty))
+    to_do = _to_do(guess, empty)
+    if guess.keys.get("layout") in TIME_LAYOUTS:
+        parts.append(TIME_ANALYSES)
+        to_do.append("To impute the follow-up of those who left early, fill in impute and planned.")
+    else:
+        parts += [ANALYSES, *_tipping(guess.arms, guess.keys["reference"])]
+    return Start(text="".join(parts), to_do=to_do)
 
 
 def _to_do(guess: Guess, empty: list[str]) -> list[str]:

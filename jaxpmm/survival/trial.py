@@ -1,7 +1,7 @@
 """A trial whose outcome is the time to one event."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar
 
 import numpy as np
@@ -11,10 +11,12 @@ from jaxtyping import Bool, Float
 from ..core.aliases import Label, Labels
 from ..core.keywords import guarded
 from ..data.adam import adtte
+from ..data.columns import numeric
 from ..data.filling import Fill
 from ..data.followup import FollowUp, by_subject
+from ..data.layouts.identifiers import Subject, identified
 from ..data.layouts.subsets import rows_where
-from ..data.read import Source
+from ..data.read import Source, find_column
 from ..data.selection import Where
 from ..data.trial import Trial
 from ..errors import SpecificationError, check_type
@@ -63,8 +65,8 @@ class TimeToEvent(FollowUp):
         data: Source,
         *,
         time: Label,
-        event: Label,
-        subject: Label,
+        event: Label | None = None,
+        subject: Subject = None,
         arm: Label,
         reference: Label,
         impute: Labels | bool = None,
@@ -73,6 +75,7 @@ class TimeToEvent(FollowUp):
         where: Where | None = None,
         fill: Fill | None = None,
         better: str = "lower",
+        censored: Label | None = None,
     ) -> "TimeToEvent":
         """Return a trial from a row for each subject.
 
@@ -80,7 +83,7 @@ class TimeToEvent(FollowUp):
             data: A pandas or Polars DataFrame, or a file that `read_table` reads.
             time: The column of times from randomisation to the event or to censoring, in any unit.
             event: The column that is 1 for an event and 0 for censoring.
-            subject: The column that identifies the subject.
+            subject: The column that identifies the subject, or a list of them. Without one, the rows are numbered.
             arm: The column of arms, as randomised.
             reference: The arm that the others are compared with.
             impute: The reasons for censoring whose subjects are imputed, or True for everyone who is censored before
@@ -90,6 +93,7 @@ class TimeToEvent(FollowUp):
             where: The rows to keep, as a dict from a column to a value or a list of values.
             fill: The covariates to fill where missing, as in `Trial.from_long`.
             better: Whether a "lower" or a "higher" hazard is the better.
+            censored: In place of `event`, the column that is 0 for an event and 1 or more for censoring.
 
         Returns:
             The checked trial.
@@ -101,7 +105,14 @@ class TimeToEvent(FollowUp):
             >>> pmm.TimeToEvent.from_table(data, **roles, impute=True, planned=9).follow_up()["left early"].tolist()
             [0, 1]
         """
+        if (event is None) == (censored is None):
+            raise SpecificationError(
+                "Give either event=, the column that is 1 for an event, or censored=, the one that is 1 for censoring."
+            )
+        data, subject = identified(data, subject)
         chosen = rows_where(data, subject, where)
+        if (times := chosen.table[find_column(chosen.table, time)]).dtype != "category":
+            numeric(times)  # which refuses words without the advice to list them as categories
         trial = by_subject(
             chosen.table,
             subject=subject,
@@ -113,7 +124,8 @@ class TimeToEvent(FollowUp):
             fill=fill,
             notes=list(chosen.notes),
         )
-        return cls._timed(trial, status=event, is_censoring=False, impute=impute, planned=planned)
+        status = censored if event is None else event
+        return cls._timed(trial, status=status, is_censoring=event is None, impute=impute, planned=planned)
 
     @classmethod
     @guarded
@@ -181,9 +193,15 @@ class TimeToEvent(FollowUp):
     def _timed(
         cls, trial: Trial, *, status: Label, is_censoring: bool, impute: Labels | bool, planned: str | float | None
     ) -> "TimeToEvent":
-        time = reading.times(trial)
+        recorded = reading.times(trial)
+        time = reading.tied(recorded)
+        if moved := (time != recorded).sum():
+            note = f"{moved:,} times that differ from another by rounding alone are taken as tied with it"
+            trial = replace(trial, y=time[:, None], notes=(*trial.notes, note))
         column, event = reading.events(trial, status, is_censoring)
         ends = reading.planned_ends(trial, planned)
+        ends = np.where(np.isclose(ends, time, rtol=reading.TIED, atol=0), time, ends)
+        reading.warn_if_swapped(trial, column, is_censoring, event, ends)
         unfinished, notes = reading.unfinished(trial, event=event, planned=ends, impute=impute)
         return cls.completing(
             trial,

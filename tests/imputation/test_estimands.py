@@ -91,8 +91,9 @@ def test_events_come_from_adsls_dates():
     )
     options = dict(adsl=adsl, param="SCORE", reference="A")
     trial = pmm.Trial.from_adam(bds, **options, events={"Stopped": {"column": "TRTEDT", "where": {"STOPFL": "Y"}}})
-    # The last dose is on day 28, the day of the second visit, which is so still on treatment.
-    assert trial.events.visit.tolist() == np.delete(np.where(stopped, 2, 4), 1).tolist()
+    # The last dose is on day 28, the day of the second visit, which is so still on treatment if it was made.
+    first = np.where(trial.observed[:, 1], 2, 1)
+    assert trial.events.visit.tolist() == np.where(np.delete(stopped, 1), first, 4).tolist()
     with pytest.warns(pmm.PmmWarning, match="If completers have it too"):
         pmm.Trial.from_adam(bds, **options, events={"Stopped": "TRTEDT"})
 

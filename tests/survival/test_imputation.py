@@ -96,7 +96,8 @@ def test_censoring_at_random_agrees_with_the_direct_fit(method, pieces):
 
 
 def test_follow_up_past_the_planned_end_is_kept_and_noted():
-    trial = plain.trial(DATA, planned=3)
+    with pytest.warns(pmm.PmmWarning, match="one unit"):  # four times too short, as months are beside weeks
+        trial = plain.trial(DATA, planned=3)
     assert (trial.imputable[:, 0] == (LEFT & (DATA.time < 3))).all()
     assert trial.follow_up()["time at risk"].sum() == DATA.time.sum()
     assert "followed past their planned end" in repr(trial)

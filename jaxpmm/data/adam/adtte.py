@@ -9,7 +9,7 @@ from ...errors import DataError, show_all
 from ..labels import as_list, loose
 from ..read import Source, find_column
 from ..selection import SelectionNote, Where, check_where, describe, matching_cells
-from .bds import Dataset, read_adam
+from .bds import Dataset, check_one_unit, read_adam
 from .outcomes import ARM_COLUMNS, POPULATION_FLAGS
 from .population import members, randomised, subjects_of, warn_if_arms_differ
 
@@ -48,6 +48,7 @@ def extract(
     recorded = rows["USUBJID"]
     rows = _kept(rows, on_rows, "rows", notes)
     _check_one_row_each(rows)
+    check_one_unit(rows)
 
     subjects = subjects_of(rows, subject_table, "AVAL").drop(columns="AVAL", errors="ignore")
     subjects = subjects.join(rows.set_index("USUBJID")["AVAL"])

@@ -1,5 +1,6 @@
 """The rows of a CDISC ADaM Basic Data Structure that count as outcomes, with a note of every row left out."""
 
+import difflib
 import re
 from collections.abc import Sequence
 
@@ -11,34 +12,54 @@ from ..columns import blank_to_missing, numeric, require_complete
 from ..labels import as_list, check_ordered, distinct, locate, loose, position
 from ..layouts.subsets import notes_of
 from ..read import Source, find_column, open_table, read_table
+from ..readers.cells import tidy
 from ..selection import ConditionNote, Where, find_name
+from .copies import own_measurements
 
 # What AVISIT says, in lower case, of a visit at or before baseline, and of one that was not planned.
 BEFORE = r"(?<!post-)(?<!post )(?<!post)baseline|screen|run-in"
 UNPLANNED = (
     r"unsch|end ?point|end of|\beo[st]\b|\bearly\b|termination|discontinu|\blast\b|minimum|maximum|overall|post.?base"
 )
-FINAL = r"end of|\beo[st]\b"  # a copy of the last value in some studies, and a planned visit in others
+# Those that are a copy of the last value in some studies, and a planned visit in others.
+FINAL = r"end ?point|end of|\beo[st]\b|termination|discontinu|\blast\b"
 # The DTYPEs of rows that stand for what was observed at the visit, and not for a missing value.
 SUMMARIES = r"AVERAGE|AVG|MEAN|MEDIAN|MINIMUM|MAXIMUM|.*LO[QD]"
 PARAMETER_COLUMNS = re.compile(r"PARAM.*|PARCAT.*", re.IGNORECASE)
 MOST_WITH_SEVERAL = 0.1  # a flag of each subject's worst value marks several visits only where they tie
+RARE_CODE = 0.1  # of the parameter's rows: a similar PARAMCD with fewer is likely a typing error
+SIMILAR_CODE = 0.6  # difflib's ratio
 VALUES_IN_NOTE = 6
 CHOICES_IN_ERROR = 30
 
 
 def read_adam(source: Source, what: str) -> pd.DataFrame:
-    """Return an ADaM data set, with its names in capitals and SAS's blank texts as missing values."""
+    """Return an ADaM data set, with its names in capitals, and without SAS's padding and its texts for missing."""
     table = read_table(source)
     attrs = table.attrs
     table = read_table(table.rename(columns=lambda name: str(name).upper()))  # refuses names that are now the same
     if not table.index.is_unique:
         table = table.reset_index(drop=True)
     require_complete(table[find_column(table, "USUBJID", what)])
-    table = pd.DataFrame({name: blank_to_missing(column) for name, column in table.items()})
+    table = pd.DataFrame({name: _unpadded(column) for name, column in table.items()})
     table = table.astype({name: object for name in ("USUBJID", "AVISIT") if name in table})
     table.attrs = attrs
     return table
+
+
+def _tidied(value: Label) -> Label:
+    return tidy(value) if isinstance(value, str) else value
+
+
+def _unpadded(column: pd.Series) -> pd.Series:
+    """Return a DataFrame's texts as a file's are read: with no spaces around them, and "." as missing."""
+    if column.dtype.kind == "O":
+        texts = [value for value in column.unique().tolist() if isinstance(value, str)]
+        changes = {text: tidy(text) for text in texts if tidy(text) != text}
+        changes |= {text: "" for text in texts if tidy(text) == "."}
+        if changes:
+            column = column.map(lambda value: changes.get(value, value))
+    return blank_to_missing(column)
 
 
 def flagged(column: pd.Series) -> pd.Series:
@@ -49,6 +70,17 @@ def flagged(column: pd.Series) -> pd.Series:
         row = column.index[odd][0]
         raise DataError(f"The flag {column.name} holds {show(column[row])} in row {row}. A flag is Y, N or empty.")
     return text == "Y"
+
+
+def check_one_unit(rows: pd.DataFrame) -> None:
+    """Refuse values that AVALU gives in several units."""
+    if "AVALU" in rows and "AVAL" in rows:
+        units = distinct(rows.loc[rows["AVAL"].notna(), "AVALU"])
+        if len({str(loose(unit)).removesuffix("s") for unit in units}) > 1:
+            raise DataError(
+                f"AVAL is in several units: AVALU holds {show_all(units)}. Convert the values to one, and spell it one "
+                "way."
+            )
 
 
 def visit_text(rows: pd.DataFrame) -> pd.Series:
@@ -112,10 +144,26 @@ class Dataset:
         rows = source.select(where={str(column): self.code})
         read = [note for note in notes_of(rows) if not (isinstance(note, ConditionNote) and note.column == column)]
         self.rows = read_adam(rows[rows[column] == self.code], "the BDS data set")
-        self.subjects_of_other_parameters = set(source.counts(subject).index) - set(self.rows["USUBJID"])
+        everyone = set(map(_tidied, source.counts(subject).index))
+        self.subjects_of_other_parameters = everyone - set(self.rows["USUBJID"])
+        self._warn_of_mistyped_codes(counts, unnamed=len(source.index) - counts.sum())
         self.notes = [f"ADaM parameter {self.code}", *read]
         if others := counts.sum() - len(self.rows):
             self.notes.append(f"left out {others:,} rows of other parameters")
+
+    def _warn_of_mistyped_codes(self, counts: pd.Series, unnamed: int) -> None:
+        """Warn of rows that are left out as another parameter's, but are likely to be this one's."""
+        code = str(self.code).casefold()
+        for other, count in counts.items():
+            is_similar = difflib.SequenceMatcher(None, code, str(other).casefold()).ratio() >= SIMILAR_CODE
+            is_slip = loose(other) == loose(self.code) or (is_similar and count <= RARE_CODE * len(self.rows))
+            if other != self.code and count and is_slip:
+                warn(
+                    f"PARAMCD is {show(other)} in {count:,} rows, which are left out as another parameter than "
+                    f"{show(self.code)}. If they are the same, spell them one way. If not, remove those rows."
+                )
+        if blank := unnamed + sum(count for other, count in counts.items() if not str(other).strip()):
+            warn(f"PARAMCD is empty in {blank:,} rows, which are left out. Fill it in, or remove those rows.")
 
     def drop(self, rows: pd.Series, why: str, by: str | None = None) -> None:
         """Leave out the rows of a mask. The note lists their values in the column `by`."""
@@ -134,6 +182,12 @@ class Dataset:
             return
         dtype = self.rows["DTYPE"].astype(object)
         wanted = [loose(name) for name in as_list(keep_dtype)]
+        present = distinct(dtype)
+        if present and (absent := [name for name in as_list(keep_dtype) if loose(name) not in map(loose, present)]):
+            warn(
+                f"keep_dtype= names {show_all(absent)}, which no row of {self.code} has. DTYPE holds "
+                f"{show_all(present)}. Check the spelling."
+            )
         kept = dtype.notna() & dtype.map(loose).isin(wanted)
         if wanted:
             self.notes.append(f"took as observed {kept.sum():,} rows whose DTYPE is {show_all(as_list(keep_dtype))}")
@@ -147,11 +201,11 @@ class Dataset:
             )
         self.drop(dtype.notna() & ~kept, "already imputed or derived", by="DTYPE")
 
-    def keep_planned(self, visits: Sequence[Label] | None) -> list[Label] | None:
+    def keep_planned(self, visits: Sequence[Label] | None, outcome: Label) -> list[Label] | None:
         """Drop the baseline and what is not a planned visit after it. Give `visits` as the data spell them."""
         known = distinct(self.rows[find_column(self.rows, "AVISIT")])
         if visits is None:
-            self._keep_evidently_planned()
+            self._keep_evidently_planned(outcome)
             return None
         check_ordered("visits", visits)
         self.drop(_at_baseline(self.rows), "at or before baseline", by="AVISIT")
@@ -159,7 +213,7 @@ class Dataset:
         self.drop(~self.rows["AVISIT"].isin(order), "at other visits", by="AVISIT")
         return order
 
-    def _keep_evidently_planned(self) -> None:
+    def _keep_evidently_planned(self, outcome: Label) -> None:
         """Judge the visits by their names and numbers, and refuse to guess where a name could mean either."""
         name = self.rows["AVISIT"]
         before = before_treatment(self.rows)
@@ -171,23 +225,22 @@ class Dataset:
                 "those to use, in order, with visits=[...]. "
                 f"AVISIT holds {show_all(distinct(name[~before]), CHOICES_IN_ERROR)}."
             )
-        self._warn_of_final_visit(planned)
+        self._warn_of_final_visits(planned, before, "AVAL" if "AVAL" in self.rows else outcome)
         self.drop(before, "at or before baseline", by="AVISIT")
         self.drop(~planned[~before], "at no planned visit", by="AVISIT")
 
-    def _warn_of_final_visit(self, planned: pd.Series) -> None:
-        """Warn if "End of Treatment" is a measurement of its own for most subjects, and not a copy of another."""
-        if "AVAL" not in self.rows:
+    def _warn_of_final_visits(self, planned: pd.Series, before: pd.Series, value: Label) -> None:
+        """Warn if a visit such as "End of Treatment" is a measurement of its own, and not a copy of another."""
+        if not planned.any():
             return
-        is_final = visit_text(self.rows).str.contains(FINAL)
-        values = pd.MultiIndex.from_frame(self.rows[["USUBJID", "AVAL"]])
-        own = self.rows[is_final & ~values.isin(values[~is_final])]
-        if planned.any() and own["USUBJID"].nunique() > self.rows["USUBJID"].nunique() / 2:
-            warn(
-                f"Left out {show_all(distinct(own['AVISIT']))} as no planned visit, though "
-                f"{own['USUBJID'].nunique():,} subjects have a value there that is not a copy of another. List the "
-                "visits to use with visits=[...]."
-            )
+        text = visit_text(self.rows)
+        unscheduled = self.rows[(text == "") | text.str.contains("unsch")]
+        for name, final in self.rows[text.str.contains(FINAL) & ~before].groupby("AVISIT"):
+            if own := own_measurements(final, self.rows[planned], unscheduled, value):
+                warn(
+                    f"Left out {show(name)} as no planned visit, though {own:,} subjects have a value there that is "
+                    "not a copy of another. List the visits to use with visits=[...]."
+                )
 
     def marks_one_visit(self, flag: Label) -> bool:
         """Say whether a flag marks one visit of each subject, such as their worst, and not one row at each visit."""
@@ -235,6 +288,7 @@ class Dataset:
             )
         if "AVAL" not in self.rows:
             return
+        check_one_unit(self.rows)
         only_value = self.rows[outcome].isna() & self.rows["AVAL"].notna()
         if only_value.any() and self.rows[outcome].isna().all():
             raise DataError(f"{outcome} is empty for the parameter {self.code}. Give outcome='AVAL' for the value.")

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from ...core.aliases import Label
-from ...errors import DataError, show_all, warn
+from ...errors import DataError, SpecificationError, check_choice, show_all, warn
 from ..columns import numeric
-from ..days import calendar_days, holds_dates, study_days
+from ..days import holds_dates, read_dates, study_days
 from ..event_table import EventSource, is_table
 from ..layouts.subsets import notes_of, stand_ins, varies_within_subjects
 from ..read import Source, find_column, matching_columns, read_table
@@ -25,7 +25,7 @@ START_COLUMNS = ("TRTSDT", "TR01SDT", "RANDDT")
 ARM_COLUMNS = ("TRTP", "TRT01P")
 REASON_COLUMNS = ("DCSREAS", "DCTREAS", "DCREASCD")
 
-OUTCOME_IS: dict[Label, str] = {"AVAL": "score", "CHG": "change"}
+OUTCOME_IS: dict[Label, str] = {"AVAL": "score", "CHG": "change", "PCHG": "percent change"}
 
 
 class Extract(NamedTuple):
@@ -34,7 +34,6 @@ class Extract(NamedTuple):
     table: pd.DataFrame
     roles: Roles
     visits: list[Label] | None
-    outcome_is: str | None
     left_out: list[Label]
     notes: tuple[str, ...]
 
@@ -86,7 +85,7 @@ def extract(
     if flags and analysis_flag is None and bds.marks_one_visit(flags[0]):
         bds.pass_over(flags.pop())
     bds.keep_observed(keep_dtype)
-    order = bds.keep_planned(visits)
+    order = bds.keep_planned(visits, outcome_column)
     for flag in flags:
         bds.keep_flagged(flag, outcome_column)
     bds.require_outcomes(outcome_column)
@@ -110,10 +109,25 @@ def extract(
         table=table,
         roles=roles,
         visits=order,
-        outcome_is=OUTCOME_IS.get(outcome_column),
         left_out=everyone.index.difference(subjects.index).tolist(),
         notes=(*bds.notes, origins),
     )
+
+
+def outcome_kind(column: Label, given: str | None) -> str | None:
+    """Return the trial's `outcome_is`. ADaM defines CHG and PCHG, and the user may say what any other column is."""
+    usual = OUTCOME_IS.get(column)
+    if given is None:
+        return usual
+    check_choice("outcome_is", given, OUTCOME_IS.values())
+    if usual in (None, "score"):
+        return given
+    if given not in (usual, "change"):  # a percent change is a kind of change
+        raise SpecificationError(
+            f"In ADaM, {column} is the {usual} from baseline, and outcome_is says {given!r}. Leave outcome_is out, or "
+            "choose another column with outcome=."
+        )
+    return usual
 
 
 def timing_columns(table: pd.DataFrame, events: EventSource, start: Label | None) -> tuple[Label | None, Label | None]:
@@ -128,7 +142,8 @@ def timing_columns(table: pd.DataFrame, events: EventSource, start: Label | None
     if start is None and "ADT" in table and holds_dates(table["ADT"]):
         # ADY counts from one of these, and the data show which.
         for name in (name for name in START_COLUMNS if name in table and holds_dates(table[name])):
-            difference = study_days(calendar_days(table["ADT"]) - calendar_days(table[name])) - numeric(table["ADY"])
+            elapsed = read_dates(table["ADT"]).day - read_dates(table[name]).day
+            difference = study_days(elapsed) - numeric(table["ADY"])
             if not np.nan_to_num(difference).any():
                 return "ADY", name
     return "ADY", start

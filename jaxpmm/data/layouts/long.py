@@ -10,13 +10,15 @@ from ...core import limits
 from ...core.aliases import Label
 from ...errors import MANY, DataError, SpecificationError, show, show_all, warn
 from ..columns import ABSENT, coded, numeric, per_subject
-from ..days import Schedule, calendar_days
+from ..days import read_dates
 from ..event_table import EventReader, EventSource
 from ..events import Events, from_dropout, from_list
 from ..labels import as_list, check_spellings, distinct, locate, numbers_in, order_visits, position
 from ..plausibility import warn_of_near_spellings
 from ..read import find_column
 from ..roles import Roles
+from ..schedule import Schedule
+from .identifiers import numbered_within
 from .subsets import telling_apart
 
 COMPLETED = r"complete[dr]?( (the )?(study|treatment|trial))?"  # a reason that is no reason for an event
@@ -32,6 +34,7 @@ class LongTable:
         _check_size(table, roles)
         self.table = table
         self.roles = roles
+        self.event_notes: list[str] = []
         self.subjects = distinct(table[roles.subject])
         self.visits = order_visits(table[roles.visit], visits)
         _warn_of_confusable_subjects(table[roles.subject], self.subjects)
@@ -72,6 +75,11 @@ class LongTable:
         return row
 
     def _advice_on_duplicates(self) -> str:
+        if site := numbered_within(self.table, self.roles.subject, self.roles.arm):
+            return (
+                f"If subjects are numbered within {show(site)}, give subject={[site, self.roles.subject]}. "
+                "Otherwise keep one row per subject and visit."
+            )
         others = self.table.drop(columns=self.roles.outcome)
         names = telling_apart(others, self.roles.subject, self.roles.visit)
         if not names:
@@ -105,9 +113,9 @@ class LongTable:
         first_day = None
         if start is not None:
             name = find_column(self.table, start)
-            dates = pd.Series(calendar_days(self.table[name]), name=name)
+            dates = pd.Series(read_dates(self.table[name]).day, name=name)
             first_day = self._per_subject(dates, "Give each subject one start date.").astype(float)
-        return Schedule.of(self.table[find_column(self.table, day)], self.rows(), first_day, self.visits)
+        return Schedule.of(self.table[find_column(self.table, day)], self.rows(), first_day, self.subjects, self.visits)
 
     def events(
         self, source: EventSource | None, y: np.ndarray, arms: Sequence[Label], day: Label | None, start: Label | None
@@ -135,17 +143,18 @@ class LongTable:
             else:
                 every = reader.from_table(source)
             events = from_list(every, len(self.visits), reason)
+            self.event_notes = reader.notes
         reasons = events.reasons
         check_spellings(self.roles.reason or "reason", reasons)
         warn_of_near_spellings(self.roles.reason or "reason", reasons)
         return events
 
     def notes_on_events(self, events: Events) -> list[str]:
-        """Count the subjects who completed by their reason, but whom a missed last visit gives an event."""
+        """Say what reading the events did, and count those who completed by their reason but count as drop-outs."""
         says_completed = pd.Series(events.reason).astype(str).str.strip().str.fullmatch(COMPLETED, case=False)
         doubtful = says_completed.fillna(False).to_numpy(bool) & (events.visit < len(self.visits))
         if events.listed or not doubtful.any():
-            return []
+            return self.event_notes
         reasons = show_all(distinct(pd.Series(events.reason[doubtful])))
         return [f"{doubtful.sum():,} subjects whose reason is {reasons} miss the last visit, and count as drop-outs"]
 

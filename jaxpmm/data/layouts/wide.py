@@ -8,7 +8,7 @@ import pandas as pd
 
 from ...core.aliases import Label
 from ...errors import MANY, DataError, SpecificationError, show, show_all, warn
-from ..columns import numeric
+from ..columns import outcome_numbers
 from ..labels import as_list, check_ordered, distinct, numbers_in
 from ..read import Source, find_column, open_table
 from ..scales import on_one_scale
@@ -78,7 +78,7 @@ def stack(
     _check_names_are_free(repeated, [visit, *sources])
     for column in sources[outcome]:
         if not categorical and not isinstance(table[column].dtype, pd.CategoricalDtype):
-            table[column] = numeric(table[column])  # here, so that an error names the user's column
+            table[column] = outcome_numbers(table[column])  # here, so that an error names the user's column
 
     parts = []
     for j, label in enumerate(labels):

@@ -10,11 +10,12 @@ import pandas as pd
 
 from ...core import limits
 from ...errors import DataError, show, show_all
-from .cells import NUMBER, Text
+from .cells import MISSING, NUMBER, Text, tidy
+from .date_formats import with_dates
 from .delimited import decode
-from .stored import Stored, header_names, record_numbers
+from .stored import Stored, header_names, record_numbers, text_or_typed
 
-NUMERIC_TYPES = ("integer", "float", "double", "decimal")  # dates and times are ISO 8601 text, and stay so
+NUMERIC_TYPES = ("integer", "float", "double", "decimal")  # also of dates in version 1.0; 1.1 has ISO 8601 text
 RECORD_NUMBER = "ITEMGROUPDATASEQ"  # the first column in version 1.0, which is no part of the data
 ZLIB_OR_GZIP = zlib.MAX_WBITS + 32  # tells zlib to take either header
 NOT_DATASET = "it is JSON, but not CDISC Dataset-JSON 1.0 or 1.1. Save the table in that format, or as CSV."
@@ -41,7 +42,7 @@ def read(path: Path, encoding: str | None) -> Stored:
     def load(name: str) -> Text | pd.Series:
         at = names.index(name)
         kind = described[name].get("dataType") or described[name].get("type")
-        return _column(name, kind, [row[at] for row in content.rows])
+        return _column(name, kind, described[name].get("displayFormat"), [row[at] for row in content.rows])
 
     return Stored(
         names=[name for name in names if name != RECORD_NUMBER],
@@ -110,19 +111,20 @@ def _check_rows(content: Content, width: int) -> None:
             raise DataError(f"row {number} is not a list of {width} values, one for each column. Export it again.")
 
 
-def _column(name: str, kind: str | None, cells: list[object]) -> Text | pd.Series:
+def _column(name: str, kind: str | None, display_format: str | None, cells: list[object]) -> Text | pd.Series:
     if kind in NUMERIC_TYPES:
-        return pd.Series([_number(cell, name, row) for row, cell in enumerate(cells, 1)], dtype=float)
+        numbers = pd.Series([_number(cell, name, row) for row, cell in enumerate(cells, 1)], dtype=float)
+        return text_or_typed(with_dates(numbers, display_format))
     if kind == "boolean":
         return pd.Series(cells)
     return Text.of(pd.Series(["" if cell is None else str(cell) for cell in cells], dtype=object))
 
 
 def _number(cell: object, name: str, row: int) -> float:
-    """Write a decimal as text, with a point."""
+    """Read a numeric cell. A decimal is held as text, with a point."""
     if isinstance(cell, int | float):
         return cell
-    if cell is None or cell == "":
+    if cell is None or (isinstance(cell, str) and tidy(cell) in MISSING):
         return np.nan
     if isinstance(cell, str) and NUMBER["."].fullmatch(cell.strip()):
         return float(cell.replace(",", ""))

@@ -9,6 +9,7 @@ import pandas as pd
 
 from ...core.aliases import Label
 from ...errors import DataError, show, show_all, warn
+from .date_formats import with_dates
 from .delimited import ENCODING_FIX
 from .stored import Choice, Stored, header_names, record_numbers, text_or_typed
 
@@ -84,6 +85,9 @@ def read(path: Path, kind: str, encoding: str | None, choose: Choice) -> Stored:
     spelled = dict(zip(names, metadata.column_names))
     chosen = choose(names) or names[:1]  # one column gives the number of rows
     frame, metadata, notes = _with_dates(reader, [spelled[name] for name in chosen])
+    if kind != "sav":  # pyreadstat knows all of SPSS's formats of a day, and only some of the others'
+        for name in frame.columns:
+            frame[name] = with_dates(frame[name], metadata.original_variable_types.get(name))
     if reader.guessed:
         notes.append("read the text as Windows-1252, since it is not UTF-8")
         _warn_if_garbled(frame)
