@@ -20,6 +20,7 @@ from ..text.phrases import counted
 from .filling import Fill, filled
 from .layouts.long import LongTable
 from .plausibility import warn_of_odd_arms
+from .read import find_column
 from .roles import Roles, find_roles
 from .trial import Trial
 
@@ -58,6 +59,9 @@ def by_subject(
     """
     if better is not None:
         check_choice("better", better, ("lower", "higher"))
+    for name in (subject, arm, outcome, reason):
+        if name is not None:
+            find_column(table, name)  # before a column is added, so that an error lists the user's own
     visit = "visit"
     while visit in {str(column).casefold() for column in table.columns}:
         visit = f"_{visit}_"
