@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Bool, Float
 
+from . import separation
 from .arrays import Array
 from .linalg import SMALL_MATRIX, inverse_root
 from .newton import Derivatives, newton
@@ -26,6 +27,23 @@ class Maximum(NamedTuple):
     root: Float[Array, "P P"]  # U, where U' U is the inverse of the information
     loglik: Float[Array, ""]
     converged: Bool[Array, ""]
+    apart: Bool[Array, " C"]  # the covariates' levels that have no event, whose own coefficients mean nothing
+
+
+class Limit(NamedTuple):
+    """What becomes of the levels that have no event, as separation.py explains."""
+
+    apart: Bool[Array, " C"]
+    kept: Float[Array, " N"]  # 0 for their subjects, whose relative risk is zero, and 1 for the others
+    penalty: Float[Array, "P P"] | None
+
+
+def limit_of(levels: separation.Levels | None, event: Array, weights: Array | None) -> Limit:
+    """Find the levels that have no event in a data set. The arguments are by subject."""
+    if levels is None:
+        return Limit(apart=jnp.zeros(0, bool), kept=jnp.ones(len(event)), penalty=None)
+    apart = separation.without(levels, event * (1.0 if weights is None else weights))
+    return Limit(apart=apart, kept=1.0 * separation.kept(levels, apart), penalty=separation.penalty(levels, apart))
 
 
 class Pieces(NamedTuple):
@@ -56,16 +74,20 @@ def _cross(a: Float[Array, "P N"], b: Float[Array, "P N"]) -> Float[jax.Array, "
 
 
 def partial_likelihood(
-    coef: Float[Array, " P"], x: Float[Array, "P N"], sets: RiskSets, share: Float[Array, " N"]
+    coef: Float[Array, " P"],
+    x: Float[Array, "P N"],
+    sets: RiskSets,
+    share: Float[Array, " N"],
+    kept: Array | float = 1.0,
 ) -> Derivatives:
-    """Compute the sum over events of coef' x - log S0, where S0 and S1 are `at_risk` of r and of r x, and `x` is by
-    row.
+    """Compute the sum over events of coef' x - log S0, where S0 and S1 are `at_risk` of r and of r x, and `x` and
+    `kept` are by row.
 
     With m = S1 / S0 at each event, and H_i the sum of 1 / S0 over the risk sets that hold row i (of (1 - f) / S0 over
     its own ties), the score is sum (event_i - r_i H_i) x_i, and the information is sum r_i H_i x_i x_i' - sum m m'.
     """
     linear = jnp.sum(coef[:, None] * x, 0)
-    risk = jnp.exp(linear)
+    risk = kept * jnp.exp(linear)
     total = jnp.where(sets.event, at_risk(sets, share, risk), 1)
     jump = sets.event / total
     mean = at_risk(sets, share, risk * x) * jump
@@ -109,19 +131,29 @@ def profile_likelihood(
 
 
 def maximise(
-    derivatives: Callable[[Array], Derivatives], start: Float[Array, " P"], tolerance: Float[Array, ""]
+    derivatives: Callable[[Array], Derivatives], start: Float[Array, " P"], tolerance: Float[Array, ""], limit: Limit
 ) -> Maximum:
     """Find the maximum of a log likelihood. One that is too flat has not converged."""
-    mode = newton(derivatives, jnp.asarray(start), tolerance, ROUNDING)
+
+    def held(coef: Array) -> Derivatives:
+        return separation.penalised(derivatives(coef), coef, limit.penalty)
+
+    mode = newton(held, jnp.asarray(start), tolerance, ROUNDING)
     root = inverse_root(mode.root @ mode.root.T)
     converged = mode.converged & (jnp.sum(root**2) < LARGEST_VARIANCE)
-    return Maximum(coef=mode.theta, root=root, loglik=mode.value, converged=converged)
+    return Maximum(coef=mode.theta, root=root, loglik=mode.value, converged=converged, apart=limit.apart)
 
 
 def cox(
-    x: Float[Array, "P N"], sets: RiskSets, efron: bool, start: Float[Array, " P"], tolerance: Float[Array, ""]
+    x: Float[Array, "P N"],
+    sets: RiskSets,
+    efron: bool,
+    start: Float[Array, " P"],
+    tolerance: Float[Array, ""],
+    limit: Limit,
 ) -> Maximum:
     """Compute the maximum of the partial likelihood. `x` is by subject."""
     by_row = at(x, sets.subject)
     share = tied_share(sets, efron)
-    return maximise(lambda coef: partial_likelihood(coef, by_row, sets, share), start, tolerance)
+    kept = 1.0 if limit.penalty is None else at(limit.kept, sets.subject)
+    return maximise(lambda coef: partial_likelihood(coef, by_row, sets, share, kept), start, tolerance, limit)

@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Bool, Float, Int
 
+from . import separation
 from .arrays import Array
 from .linalg import inverse_root, take
 
@@ -39,6 +40,7 @@ class Subjects(NamedTuple):
     x: Float[Array, "N P"]  # orthogonal columns, whose mean square is one
     log_time: Float[Array, " N"]
     member: Float[Array, "N G"]  # 1 in the subject's group
+    levels: separation.Levels | None = None  # of the covariates, which are set apart where they have no event
 
 
 class Parameters(NamedTuple):
@@ -52,6 +54,8 @@ class Tallied(NamedTuple):
     y: Float[jax.Array, "B N"]
     weight: Float[jax.Array, "#B N"]
     above: Float[jax.Array, "B G SUMMED"]  # the weight of the subjects whose count is above j
+    apart: Bool[Array, "B C"]  # the levels that have no event, whose subjects have no weight
+    penalty: Float[Array, "B P P"] | None  # which holds their coefficients
 
 
 class Slopes(NamedTuple):
@@ -73,6 +77,7 @@ class Fit(NamedTuple):
     information_k: Float[Array, "B G"]  # with the coefficients held fixed
     loglik: Float[Array, " B"]
     sound: Bool[Array, " B"]
+    apart: Bool[Array, "B C"]  # the levels that have no event, whose own log rates mean nothing
 
 
 class Search(NamedTuple):
@@ -156,6 +161,12 @@ def tally(subjects: Subjects, y: Float[Array, "B N"], weight: Float[Array, "#B N
     """Tally the counts. `weight` is how often each subject counts, and None is once."""
     present = jnp.sum(subjects.member, 1)
     counted = present[None] if weight is None else present * weight
+    apart: Array = jnp.zeros((len(y), 0), bool)
+    penalty = None
+    if subjects.levels is not None:
+        apart = separation.without(subjects.levels, counted * y)
+        counted = counted * separation.kept(subjects.levels, apart)
+        penalty = separation.penalty(subjects.levels, apart)
     groups = subjects.member.shape[1]
     bins = subjects.member.argmax(1) * (SUMMED + 1) + jnp.fmin(y, SUMMED).astype(int)
 
@@ -164,7 +175,7 @@ def tally(subjects: Subjects, y: Float[Array, "B N"], weight: Float[Array, "#B N
 
     exactly = jax.vmap(histogram)(bins, jnp.broadcast_to(counted, y.shape)).reshape(len(y), groups, SUMMED + 1)
     is_above = jnp.tri(SUMMED + 1, SUMMED, -1, dtype=y.dtype)
-    return Tallied(y=jnp.asarray(y), weight=counted, above=exactly @ is_above)
+    return Tallied(y=jnp.asarray(y), weight=counted, above=exactly @ is_above, apart=apart, penalty=penalty)
 
 
 def _cross_products(x: Float[Array, "N P"], weight: Float[Array, "B N"]) -> Float[jax.Array, "B P P"]:
@@ -192,13 +203,21 @@ def slopes(subjects: Subjects, data: Tallied, at: Parameters) -> Slopes:
     h, dh, ddh = _log_ratio(k * mu, log)
     events, d_events, dd_events = _sum_over_events(subjects, data, at.dispersion)
     cross = weight * (y - mu) * mu * r**2
-    return Slopes(
+    plain = Slopes(
         loglik=(events + (weight * (y * (log_mu - log) - mu * h)) @ subjects.member).sum(1),
         score=(weight * (y - mu) * r) @ x,
         score_k=d_events - (weight * mu * (y * r + mu * dh)) @ subjects.member,
         information=_cross_products(x, weight * mu * (1 + k * y) * r**2),
         cross=jnp.stack([cross @ (x * member[:, None]) for member in subjects.member.T], -1),
         information_k=(weight * mu**2 * (mu * ddh - y * r**2)) @ subjects.member - dd_events,
+    )
+    if data.penalty is None:
+        return plain
+    pull = jnp.matvec(data.penalty, at.coef)
+    return plain._replace(
+        loglik=plain.loglik - (pull * at.coef).sum(1) / 2,
+        score=plain.score - pull,
+        information=plain.information + data.penalty,
     )
 
 
@@ -296,6 +315,8 @@ def fit(
 
     mu = jnp.exp(estimate.coef @ subjects.x.T + subjects.log_time)
     expected = _cross_products(subjects.x, data.weight * mu / (1 + _own(subjects, estimate.dispersion) * mu))
+    if data.penalty is not None:
+        expected += data.penalty
     share = jnp.where(estimate.dispersion > 0, 1 / derivatives.information_k, 0)
     joint = derivatives.information - (derivatives.cross * share[:, None]) @ derivatives.cross.mT
     covariance = _inverse(jnp.where(observed, joint, expected))
@@ -307,4 +328,5 @@ def fit(
         information_k=derivatives.information_k,
         loglik=derivatives.loglik,
         sound=(last.length <= tolerance) & is_finite & is_resolved,
+        apart=data.apart,
     )

@@ -134,7 +134,9 @@ def _select(arm: Sample, reference: Sample, weight: Array, count: jax.Array) -> 
     return low
 
 
-def shift_points(arm: Sample, reference: Sample, null_variance: Float[Array, ""]) -> Float[jax.Array, " 4"]:
+def shift_points(
+    arm: Sample, reference: Sample, null_variance: Float[Array, ""], z: Array | float = MOSES_Z
+) -> Float[jax.Array, " 4"]:
     """Select from the ordered differences Moses's lower limit, the two whose mean is the median, and his upper limit.
 
     Of T differences the limits are the C-th from each end, where C = floor(T / 2 - z T sqrt(null_variance)); they are
@@ -145,7 +147,7 @@ def shift_points(arm: Sample, reference: Sample, null_variance: Float[Array, ""]
     n = n1 + n0
     by_stratum = (jnp.max(jnp.where(n1 * n0 > 0, n, 0)) + 1) / (n + 1)
     pairs = by_stratum @ (n1 * n0)
-    outside = jnp.floor(pairs / 2 - MOSES_Z * pairs * jnp.sqrt(null_variance))
+    outside = jnp.floor(pairs / 2 - z * pairs * jnp.sqrt(null_variance))
     slack = ULPS * jnp.finfo(pairs.dtype).eps * pairs
     counts = jnp.stack([outside - slack, pairs / 2 - slack, pairs / 2 + slack, pairs - outside + slack])
     weight = arm.weight * take(by_stratum, arm.stratum)

@@ -15,7 +15,7 @@ from scipy.special import gammaln
 from ..core.aliases import Label, Notes
 from ..core.keywords import guarded
 from ..data.trial import Trial
-from ..errors import SpecificationError, check_choice, check_flag, check_type, quiet
+from ..errors import FitError, SpecificationError, check_choice, check_flag, check_type, quiet
 from ..imputation.estimand import analysed, unimputed
 from ..imputation.imputations import Imputations
 from ..imputation.listing_notes import UNIMPUTED, describe_estimand
@@ -26,6 +26,7 @@ from ..inference.choosing import make, options_besides, verb_of
 from ..inference.congenial import ModelTerm
 from ..inference.data_sets import DataSets, tested
 from ..inference.estimates import Estimates
+from ..inference.odds import ZERO_SUM
 from ..kernels import negative_binomial as kernel
 from ..kernels.arrays import Array
 from ..kernels.linalg import take
@@ -78,6 +79,7 @@ class RateFits(NamedTuple):
     covariance: Float[Array, "B A A"]  # of the arms' log rates
     dispersion: Float[Array, " B"]
     sound: Bool[Array, " B"]
+    apart: Bool[Array, "B levels"]
 
 
 @compiled
@@ -89,12 +91,8 @@ def analyse_counts(shared: RateInputs, unseen: Float[jax.Array, "B C"], weights:
         covariance=shared.means @ fit.covariance @ shared.means.T,
         dispersion=fit.parameters.dispersion[:, 0],
         sound=fit.sound,
+        apart=fit.apart,
     )
-
-
-def _in_each_arm(regression: Regression) -> Float[np.ndarray, "A N P"]:
-    """Return the rows whose average over the subjects gives each arm's log rate."""
-    return np.stack([regression.rows(arm) for arm in range(len(regression.trial.arms))])
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -128,8 +126,11 @@ class RateAnalysis(AnyAnalysis):
         self._rows(trial)
         return Regression.of(trial, covariates(trial, self.adjust).matrix, trial.count, time, ANALYSIS)
 
-    def _words(self, data: DataSets[Counts], regression: Regression) -> Note:
+    def _words(self, data: DataSets[Counts], regression: Regression, apart: np.ndarray) -> Note:
         trial = data.trial
+        left_out = regression.separable.subjects(apart)
+        whose = "the other subjects'" if left_out.any() and not left_out.all() else "all subjects'"
+        effect = "no subject's rate is above 0 in every data set, so the arms have no log rate" * bool(left_out.all())
         _, formula = analysis_formula(trial, self.adjust)
         counts = "the observed counts" if data.imputed is None else "each completed data set"
         return regression.matrix.described(
@@ -138,10 +139,11 @@ class RateAnalysis(AnyAnalysis):
                 f"{data.were} analysed by negative binomial regression, with terms for "
                 f"{regression.matrix.term_words(trial)}, and the logarithm of the follow-up time as an offset.",
             ),
+            regression.separable.describe(apart, effect=effect),
             Note(
-                f"log rates are per unit of {trial.time_column}, and averaged over all subjects' covariates",
+                f"log rates are per unit of {trial.time_column}, and averaged over {whose} covariates",
                 "The arms were compared by the ratio of their event rates, with log rates averaged over the "
-                "covariates of all subjects.",
+                f"covariates of {whose[:-1]}.",
             ),
             describe_comparisons(trial, self.contrasts),
             INFORMATION[self.information] if data.resamples is None else "",
@@ -152,7 +154,7 @@ class RateAnalysis(AnyAnalysis):
     ) -> tuple[Estimates, RateFits]:
         """Fit every data set, with each search from `start`."""
         trial = data.trial
-        in_each_arm = _in_each_arm(regression)
+        in_each_arm = regression.in_each_arm()
         # A subject who has no cell reads the zero past the last.
         cell = np.full(regression.padded, bucket(trial.imputable.sum()))
         if data.imputed is not None:
@@ -167,21 +169,44 @@ class RateAnalysis(AnyAnalysis):
         )
         fits = data.map(analyse_counts, inputs, regression.workspace)
         data.refuse(~np.asarray(fits.sound), "The negative binomial regression has no finite estimate", NOT_FINITE)
+        apart = np.asarray(fits.apart)
+        if data.imputed is not None:  # of the observed data, `check` has warned
+            regression.separable.warn(ANALYSIS, apart)
+        labels, weights = self._rows(trial)
+        # A level with no event has a log rate of minus infinity. Every data set averages over the same other subjects.
+        averaged = ~regression.separable.subjects(apart)
+        if not averaged.any():
+            averaged = ~averaged
+            labels, weights = _ratios_alone(labels, weights)
+        elif not averaged.all():
+            inputs = inputs._replace(means=in_each_arm[:, averaged].mean(1))
+            fits = data.map(analyse_counts, inputs, regression.workspace)
         if data.resamples is None:
             log_rates = fits.coef @ inputs.means.T
         else:  # each resample averages over its own subjects
-            means = np.einsum("bn,anp->bap", data.resamples, in_each_arm) / len(trial.subjects)
+            counted = data.resamples * averaged
+            means = np.einsum("bn,anp->bap", counted, in_each_arm) / counted.sum(1)[:, None, None]
             log_rates = np.einsum("map,mp->ma", means.repeat(len(fits.coef) // len(means), axis=0), fits.coef)
-        labels, weights = self._rows(trial)
         estimates = Estimates(
             title=f"Negative binomial regression of {trial.roles.outcome}",
-            words=self._words(data, regression),
+            words=self._words(data, regression, apart),
             labels=labels,
             estimates=np.asarray(log_rates @ weights.T),
             variances=np.einsum("ra,mab,rb->mr", weights, fits.covariance, weights, optimize=True),
             within_covariance=weights @ fits.covariance.mean(0) @ weights.T,
         )
         return estimates, fits
+
+
+def _ratios_alone(labels: dict[str, list[Label]], weights: np.ndarray) -> tuple[dict[str, list[Label]], np.ndarray]:
+    """Leave out the arms' own log rates, where these are not finite."""
+    ratios = [row for row, term in enumerate(labels["term"]) if term == LOG_RATE_RATIO]
+    if not ratios or np.abs(weights[ratios].sum(1)).max() > ZERO_SUM:
+        raise FitError(
+            "Each subject is at a level that has no event in some data set, so the arms have no finite log rate, and "
+            f"only a contrast whose weights sum to 0 can be estimated. {ADVICE}"
+        )
+    return {name: [column[row] for row in ratios] for name, column in labels.items()}, weights[ratios]
 
 
 @register("negative_binomial")
@@ -246,6 +271,7 @@ class ObservedNegativeBinomial(RateAnalysis, DirectAnalysis):
         counts = as_counts(analysed(trial, "MAR", self.after_event))
         regression = self._regression(counts, counts.time)
         regression.check_estimable(ANALYSIS)
+        regression.separable.warn(ANALYSIS, regression.apart)
         return regression
 
     def check(self, trial: Trial) -> None:

@@ -37,6 +37,7 @@ from .regression import Regression
 from .trial import Counts
 
 MODEL = "the imputation model"
+NONE_IMPUTED = "no event is imputed at such a level, under any delta"
 WORKING_ARRAYS = 24  # of one number for each cell, in an imputation
 LARGEST_WHOLE = 2.0**53
 
@@ -141,6 +142,7 @@ class GammaPoisson(FollowUpModel[CountDesign, CountEstimate]):
     def design(self, listing: Listing, model: Model) -> CountDesign:
         regression = self._regression(listing, model)
         regression.check_estimable(MODEL)
+        regression.separable.warn(MODEL, regression.apart, effect=NONE_IMPUTED)
         if not regression.matrix.uses("arm"):
             warn(
                 f"The imputation model lacks {show(listing.trial.roles.arm)}, so it imputes one rate in every arm "
@@ -172,7 +174,8 @@ class GammaPoisson(FollowUpModel[CountDesign, CountEstimate]):
         )
         left_out = _left_out(listing).sum()
         unfitted = f"the time off treatment of {left_out:,} subjects is analysed but not fitted" if left_out else ""
-        return combined(regression.matrix.described(note), unfitted)
+        apart = regression.separable.describe(regression.apart, effect=NONE_IMPUTED)
+        return combined(regression.matrix.described(note), unfitted, apart)
 
     def refit(self, estimate: CountEstimate, weights: np.ndarray) -> tuple[Parameters, np.ndarray]:
         return estimate.design.regression.refit(estimate.fit.parameters, weights)
@@ -182,6 +185,7 @@ class GammaPoisson(FollowUpModel[CountDesign, CountEstimate]):
         run = posterior.sample(regression, estimate.fit, sampling.m, seed)
         length, chains, width = run.points.shape
         drawn = posterior.parameters_at(regression, run.points.reshape(-1, width))
+        drawn = regression.at_limit(drawn, regression.apart)
         dispersions = _dispersions(regression)
         values = np.hstack([drawn.coef @ regression.transform.T, drawn.dispersion[:, list(dispersions.values())]])
         by_chain = diagnostics.examined(values.reshape(length, chains, -1))

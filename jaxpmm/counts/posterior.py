@@ -47,6 +47,7 @@ def _first_proposal(regression: Regression, estimate: Fit) -> Proposal:
     k = np.asarray(estimate.parameters.dispersion)
     subjects = regression.subjects()
     mu = np.exp(subjects.x @ estimate.parameters.coef + subjects.log_time)
+    mu[np.flatnonzero(regression.separable.subjects(regression.apart))] = 0
     # The expected information at k = 0 is sum mu^2 / 2, and this form serves roughly beyond it.
     error = np.sqrt(2 / ((mu[:, None] / (1 + k * mu[:, None])) ** 2 * subjects.member).sum(0))
     root = np.cbrt(np.maximum(k, error))

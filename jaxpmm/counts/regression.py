@@ -1,5 +1,6 @@
 """A negative binomial regression of a trial's counts: its arrays, what can be known to fail, and its estimates."""
 
+import functools
 from dataclasses import dataclass
 
 import jax
@@ -11,6 +12,7 @@ from ..errors import DataError, FitError, show, show_all
 from ..kernels import negative_binomial as kernel
 from ..kernels.negative_binomial import Fit, Parameters, Subjects
 from ..models.formula.matrix import ModelMatrix
+from ..models.formula.separation import Separable, separable
 from ..runtime.compiling import compiled
 from ..runtime.padding import bucket, pad
 from ..runtime.placement import fetch, place
@@ -19,6 +21,7 @@ from .trial import Counts
 ADVICE = "Merge covariate levels that have few events, or use fewer terms."
 FIRST_DISPERSION = 0.5  # where a search starts
 NEGLIGIBLE = 1e-7  # beside columns whose mean square is one
+NO_RATE = -60.0  # stands for a log rate of minus infinity: no event is ever drawn at it
 WORKING_ARRAYS = 16  # of one number for each subject, in a fit
 
 fit_counts = compiled(kernel.fit)
@@ -85,6 +88,23 @@ class Regression:
         """Return the subjects' rows. With `arm`, every subject is taken to be in that arm."""
         return self.matrix.at(0, arm) @ self.transform
 
+    def in_each_arm(self) -> Float[np.ndarray, "A N P"]:
+        """Return the rows whose average over the subjects gives each arm's log rate."""
+        return np.stack([self.rows(arm) for arm in range(len(self.trial.arms))])
+
+    @functools.cached_property
+    def separable(self) -> Separable:
+        return separable(self.matrix, self.in_each_arm())
+
+    @property
+    def apart(self) -> Bool[np.ndarray, " C"]:
+        """Which of the covariates' levels have no event."""
+        return self.separable.without(self.count)
+
+    def at_limit(self, parameters: Parameters, apart: Bool[np.ndarray, "*B C"]) -> Parameters:
+        """Give the levels that are apart a rate of zero, which a fit leaves undetermined."""
+        return parameters._replace(coef=parameters.coef + NO_RATE * apart @ self.separable.indicator)
+
     def subjects(self) -> Subjects:
         followed = self.time > 0
         member = np.eye(self.groups)[self.arm_group[self.trial.arm]]
@@ -92,6 +112,7 @@ class Regression:
             x=pad(self.rows() * followed[:, None], self.padded),
             log_time=pad(np.log(np.where(followed, self.time, 1)), self.padded),
             member=pad(member * followed[:, None], self.padded),
+            levels=self.separable.levels(self.padded),
         )
 
     def crude(self) -> Parameters:
@@ -101,11 +122,16 @@ class Regression:
         return Parameters(coef=coef, dispersion=np.full(self.groups, FIRST_DISPERSION))
 
     def check_estimable(self, what: str) -> None:
-        """Refuse a model that can take some subjects' rate to zero, for then no estimate or posterior exists.
+        """Refuse a model that can take some subjects' rate to zero, unless they are a level that can be set apart.
 
         That is so if some change d in the coefficients has x'd = 0 wherever there are events, and x'd <= 0 elsewhere.
         """
         rows = self.rows()
+        fitted = (self.time > 0) & ~self.separable.subjects(self.apart)
+        sizes, directions = np.linalg.eigh(rows[fitted].T @ rows[fitted])
+        between_arms = np.diff(self.in_each_arm(), axis=0)
+        if np.abs(between_arms @ directions[:, sizes < NEGLIGIBLE]).max(initial=0) > np.sqrt(NEGLIGIBLE):
+            fitted = self.time > 0  # the arms' effects depend on those levels, so they cannot be set apart
         with_events = rows[self.count > 0]
         sizes, directions = np.linalg.eigh(with_events.T @ with_events)
         free = directions[:, sizes < NEGLIGIBLE]
@@ -113,7 +139,9 @@ class Regression:
             return
         from scipy.optimize import linprog
 
-        eventless = (self.count == 0) & (self.time > 0)
+        eventless = (self.count == 0) & fitted
+        if not eventless.any():
+            return
         change = rows[eventless] @ free
         lowest = linprog(change.sum(0), A_ub=change, b_ub=np.full(len(change), NEGLIGIBLE), bounds=(-1, 1))
         falls = np.zeros(len(rows), bool)
@@ -148,7 +176,10 @@ class Regression:
         padded = np.pad(weights, ((0, 0), (0, self.padded - len(self.count))))
         shared = (self.subjects(), pad(self.count, self.padded), start)
         parameters, sound = placement.map(refit_counts, shared, padded, size, "Refitting")
-        return parameters, np.asarray(sound)
+        apart = self.separable.without(weights * self.count)
+        # A resample that has nobody at a level says nothing of its rate.
+        absent = self.separable.without(weights * self.time) & ~self.apart
+        return self.at_limit(parameters, apart), np.asarray(sound) & ~absent.any(1)
 
 
 def _check_arms(trial: Counts, count: np.ndarray, time: np.ndarray) -> None:

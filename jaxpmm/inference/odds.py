@@ -12,15 +12,18 @@ from jaxtyping import Float, Int
 
 from ..core.aliases import Label
 from ..data.trial import Trial
-from ..errors import FitError, SpecificationError, check_choice, show
+from ..errors import SpecificationError, check_choice, show
 from ..imputation.imputations import Imputations
 from ..imputation.moves import Moves
 from ..imputation.outcomes import Outcome
 from ..kernels import logistic as kernel
+from ..kernels import separation
 from ..kernels.arrays import Array
 from ..kernels.conditional import spread_cells
 from ..kernels.linalg import solve_lower, take
 from ..kernels.newton import Derivatives, Mode, newton
+from ..kernels.separation import Levels
+from ..models.formula.separation import Separable, by_visit, separable
 from ..models.formula.terms import (
     Adjust,
     Comparisons,
@@ -35,11 +38,11 @@ from ..results.terms import LOG_ODDS_RATIO, RISK, RISK_DIFFERENCE, Term, common
 from ..runtime.compiling import compiled
 from ..runtime.padding import bucket, pad
 from ..text.literature import GE
-from ..text.notes import Note
-from .base import Analysis
+from ..text.notes import Note, combined
 from .congenial import ModelTerm
 from .estimates import COMPLETED, Estimates, at_each_visit, is_untouched
 from .response import Coding, Response
+from .usable_visits import VisitByVisit
 
 ZERO_SUM = 1e-9  # how near to zero a contrast's weights must sum
 
@@ -54,6 +57,7 @@ class VisitDesign(NamedTuple):
 
 class LogisticInputs(NamedTuple):
     visits: VisitDesign
+    covariate_levels: Levels | None  # by visit
     contrasts: Float[Array, "C A"]
     coding: Coding
     levels: int | None  # of an ordinal response
@@ -63,28 +67,55 @@ class LogisticFit(NamedTuple):
     estimates: jax.Array
     variances: jax.Array
     converged: jax.Array
+    apart: Array  # the covariates' levels at which everyone has the same, extreme response
 
 
-def _with_variance(mode: Mode, estimates: jax.Array, gradients: jax.Array) -> LogisticFit:
+class Limit(NamedTuple):
+    """What becomes of those levels, as kernels/separation.py explains."""
+
+    apart: Array
+    kept: Array  # for each subject
+    penalty: Array | None
+
+
+def _limit(levels: Levels | None, y: Array, weight: Array, ordinal: bool) -> Limit:
+    if levels is None:
+        return Limit(apart=jnp.zeros(0, bool), kept=jnp.ones(len(y), bool), penalty=None)
+    apart = separation.at_one_end(levels, y, weight, ordinal)
+    return Limit(apart=apart, kept=separation.kept(levels, apart), penalty=separation.penalty(levels, apart))
+
+
+def _with_variance(mode: Mode, estimates: jax.Array, gradients: jax.Array, limit: Limit) -> LogisticFit:
     """Return the delta method: g' I^-1 g for each estimate's gradient g."""
     whitened = jax.vmap(solve_lower, (None, 0))(mode.root, gradients)
-    return LogisticFit(estimates=estimates, variances=jnp.sum(whitened**2, 1), converged=jnp.asarray(mode.converged))
+    variances = jnp.sum(whitened**2, 1)
+    return LogisticFit(
+        estimates=estimates, variances=variances, converged=jnp.asarray(mode.converged), apart=limit.apart
+    )
 
 
-def _binary(visit: VisitDesign, y: Array, weight: Array, contrasts: Array) -> LogisticFit:
+def _binary(visit: VisitDesign, y: Array, weight: Array, contrasts: Array, limit: Limit) -> LogisticFit:
     """Estimate standardised risks, then log odds ratios, then risk differences."""
-    mode = newton(lambda theta: kernel.nominal(theta, visit.z, y, weight), jnp.zeros_like(visit.z[0]))
+
+    def derivatives(theta: Array) -> Derivatives:
+        return separation.penalised(kernel.nominal(theta, visit.z, y, weight * limit.kept), theta, limit.penalty)
+
+    mode = newton(derivatives, jnp.zeros_like(visit.z[0]))
     share = weight / weight.sum()
-    p = jax.nn.sigmoid(visit.in_each_arm @ mode.theta)
+    # In the limit, a subject whose level is apart has their own response in every arm.
+    p = jnp.where(limit.kept[:, None], jax.nn.sigmoid(visit.in_each_arm @ mode.theta), jnp.round(y)[:, None])
     risk = share @ p
     risk_gradient = jnp.einsum("n,na,nap->ap", share, p * (1 - p), visit.in_each_arm)
     odds_rows = contrasts @ jnp.tensordot(share, visit.in_each_arm, 1)
     estimates = jnp.concatenate([risk, odds_rows @ mode.theta, contrasts @ risk])
-    return _with_variance(mode, estimates, jnp.vstack([risk_gradient, odds_rows, contrasts @ risk_gradient]))
+    return _with_variance(mode, estimates, jnp.vstack([risk_gradient, odds_rows, contrasts @ risk_gradient]), limit)
 
 
-def _ordinal(visit: VisitDesign, y: Array, weight: Array, contrasts: Array, levels: int) -> LogisticFit:
+def _ordinal(visit: VisitDesign, y: Array, weight: Array, contrasts: Array, levels: int, limit: Limit) -> LogisticFit:
     """Estimate log odds ratios of a higher level."""
+    by_arm = jnp.tensordot(weight / weight.sum(), visit.in_each_arm[..., 1:], 1)
+    weight = weight * limit.kept
+    penalty = None if limit.penalty is None else jnp.pad(limit.penalty[1:, 1:], (levels - 1, 0))
     # A level that nobody has is left out, by numbering the others afresh.
     used = weight @ (y[:, None] == jnp.arange(levels)) > 0
     y = take(jnp.cumsum(used) - 1, y.astype(int)).astype(y.dtype)
@@ -96,12 +127,11 @@ def _ordinal(visit: VisitDesign, y: Array, weight: Array, contrasts: Array, leve
 
     def derivatives(theta: Array) -> Derivatives:
         value, gradient, information = kernel.ordinal(theta, z, y, weight, top)
-        return value, gradient, information + jnp.diag(unused)
+        return separation.penalised((value, gradient, information + jnp.diag(unused)), theta, penalty)
 
     mode = newton(derivatives, start)
-    by_arm = jnp.tensordot(weight / weight.sum(), visit.in_each_arm[..., 1:], 1)
     odds_rows = jnp.pad(contrasts @ by_arm, ((0, 0), (levels - 1, 0)))
-    return _with_variance(mode, odds_rows @ mode.theta, odds_rows)
+    return _with_variance(mode, odds_rows @ mode.theta, odds_rows, limit)
 
 
 @compiled
@@ -109,14 +139,18 @@ def logistic_chunk(shared: LogisticInputs, values: jax.Array, weights: jax.Array
     """Fit a chunk. The results are by imputation, visit and row."""
     responses = shared.coding.of(values)
 
-    def one(visit: VisitDesign, cells: jax.Array, resampled: jax.Array | None) -> LogisticFit:
+    def one(visit: VisitDesign, levels: Levels | None, cells: jax.Array, resampled: jax.Array | None) -> LogisticFit:
         y = visit.y + spread_cells(cells, visit.cell)
         weight = visit.present if resampled is None else resampled
+        limit = _limit(levels, y, weight, ordinal=shared.levels is not None)
         if shared.levels is None:
-            return _binary(visit, y, weight, shared.contrasts)
-        return _ordinal(visit, y, weight, shared.contrasts, shared.levels)
+            return _binary(visit, y, weight, shared.contrasts, limit)
+        return _ordinal(visit, y, weight, shared.contrasts, shared.levels, limit)
 
-    fits = jax.lax.map(lambda visit: jax.vmap(one, (None, 0, 0))(visit, responses, weights), shared.visits)
+    each_data_set = jax.vmap(one, (None, None, 0, 0))
+    fits = jax.lax.map(
+        lambda own: each_data_set(own[0], own[1], responses, weights), (shared.visits, shared.covariate_levels)
+    )
     return jax.tree.map(lambda leaf: leaf.swapaxes(0, 1), fits)
 
 
@@ -136,7 +170,7 @@ def _visit_design(response: Response, visit: int, regression: Regression) -> Vis
 
 
 @dataclass(frozen=True, kw_only=True)
-class OddsRegression(Analysis):
+class OddsRegression(VisitByVisit):
     """A subclass says what the response is."""
 
     name: ClassVar[str]  # in a title
@@ -182,8 +216,13 @@ class OddsRegression(Analysis):
         visits = self.visits(trial)
         adjusted = covariates(trial, self.adjust)
         designs = [_visit_design(response, j, one) for j, one in zip(visits, adjusted.regressions(visits))]
+        separables = [
+            separable(adjusted.matrix, one.in_each_arm[: len(trial.subjects)].swapaxes(0, 1), j)
+            for j, one in zip(visits, designs)
+        ]
         shared = LogisticInputs(
             visits=jax.tree.map(lambda *leaves: np.stack(leaves), *designs),
+            covariate_levels=by_visit(separables, len(designs[0].z)),
             contrasts=self._comparisons(trial).weights,
             coding=response.coding,
             levels=response.levels,
@@ -192,8 +231,8 @@ class OddsRegression(Analysis):
         predictions = 6 * len(trial.arms) * subjects
         information = 4 * (columns + (response.levels or 0)) * subjects
         fits = response.imputed.map(logistic_chunk, shared, moves, predictions + information)
-        for visit, converged in zip(visits, np.asarray(fits.converged).T):
-            _check_converged(trial.visits[visit], converged)
+        self._check_converged(trial, np.asarray(fits.converged))
+        apart = self._levels_apart(trial, separables, np.asarray(fits.apart), is_ordinal=response.levels is not None)
 
         rows = self._rows(trial)
         shown = [k for k, (term, _) in enumerate(rows) if term in self.reported]
@@ -205,7 +244,7 @@ class OddsRegression(Analysis):
         )
         return Estimates(
             title=f"{self.name.capitalize()} {regression}",
-            words=adjusted.matrix.described(model, describe_comparisons(trial, self.contrasts), self.remark),
+            words=adjusted.matrix.described(model, describe_comparisons(trial, self.contrasts), self.remark, apart),
             labels=at_each_visit(terms, arms, [trial.visits[j] for j in visits]),
             estimates=np.asarray(fits.estimates)[:, :, shown].reshape(imputed.count, -1),
             variances=np.asarray(fits.variances)[:, :, shown].reshape(imputed.count, -1),
@@ -213,14 +252,27 @@ class OddsRegression(Analysis):
             assumptions=response.imputed.assumptions,
         )
 
+    def _check_converged(self, trial: Trial, converged: np.ndarray) -> None:
+        """Refuse the visits at which any data set's fit failed. `converged` is by data set and visit."""
+        problems = {
+            visit: f" the regression has no finite estimate in {failed:,} of {len(converged):,} data sets: everyone in "
+            "an arm has the same response, or the arm and covariates together predict some responses exactly"
+            for visit, failed in enumerate((~converged).sum(0))
+            if failed
+        }
+        self.refuse_visits(trial, problems, "Check how a response is defined, or use fewer covariates.")
 
-def _check_converged(visit: Label, converged: np.ndarray) -> None:
-    if not converged.all():
-        raise FitError(
-            f"At visit {show(visit)} the regression has no finite estimate in {(~converged).sum():,} of "
-            f"{len(converged):,} data sets: everyone in an arm, or at a level of a covariate, has the same response. "
-            "Choose other visits with visit=, or merge small levels."
-        )
+    def _levels_apart(self, trial: Trial, separables: list[Separable], apart: np.ndarray, is_ordinal: bool) -> Note:
+        """Warn of the levels that were set apart, which are by data set and visit, and return the note on them."""
+        same = "the lowest response, or everyone the highest," if is_ordinal else "the same response"
+        effect = "" if is_ordinal else "in the risks, the subjects at such a level have that response in every arm"
+        notes = []
+        for visit, levels, at_visit in zip(self.visits(trial), separables, apart.swapaxes(0, 1)):
+            own = at_visit[:, : len(levels.names)]
+            cause = f"at visit {show(trial.visits[visit])} everyone has {same}"
+            levels.warn(f"the {self.name} regression", own, cause, effect)
+            notes.append(levels.describe(own, cause, effect))
+        return combined(*notes)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
+from scipy.special import ndtr, ndtri
 
 from ..core.aliases import Label, Labels
 from ..core.keywords import guarded
@@ -28,11 +29,13 @@ from ..results.result import Result
 from ..results.terms import EVEN_CHANCE, WIN_PROBABILITY, Term
 from ..runtime.compiling import compiled
 from ..runtime.padding import bucket, pad
+from ..runtime.placement import fetch, place
 from ..text.literature import DELONG, HODGES
 from ..text.notes import Note, combined
 from ..text.phrases import series
 from .choosing import run_verb, verb_of
 from .estimates import COMPLETED, Estimates
+from .own_tests import has_nothing_to_pool, with_own_tests
 from .stratified import ByArm, Strata, Stratified, strata_of, stratified_by, without_variance
 
 SHIFT = "shift"
@@ -66,6 +69,7 @@ class RankInputs(NamedTuple):
     scores: Float[Array, " levels"] | None
     tie: Float[Array, ""]
     worse: Float[Array, ""]  # 1 if a failure ranks above everyone, and -1 if below
+    z: Float[Array, ""]  # the normal quantile of Moses's limits
     with_shift: bool
 
 
@@ -92,7 +96,7 @@ def _one(shared: RankInputs, visit: Visit, cells: Array, resampled: jax.Array | 
         comparison = kernel.compare(arm, reference, tie)
         if not shared.with_shift:
             return RankStatistics(comparison=comparison, points=None, width=None, is_finite=jnp.isfinite(largest))
-        points = kernel.shift_points(arm, reference, comparison.null_variance)
+        points = kernel.shift_points(arm, reference, comparison.null_variance, shared.z)
         points = jnp.where(jnp.abs(points) > reach, jnp.sign(points) * jnp.inf, points)
         width = points[-1] - points[0]
         width = jnp.where(width <= 2 * tie, 0, width)
@@ -175,17 +179,20 @@ class Ranks(Stratified):
                 f"a one-sided test, choose effect={[SHIFT, RANK_TEST]} or effect={WIN_PROBABILITY!r}."
             )
 
-    def _inputs(self, imputed: Imputations) -> RankInputs:
+    def _inputs(self, imputed: Imputations, completed: np.ndarray | None = None) -> RankInputs:
+        """Lay out the outcomes. With `completed`, they are that one data set's, and no cell is left to fill."""
         trial = imputed.trial
         outcome = imputed.outcome
         visits = self.visits(trial)
         layout = _layout(trial, strata_of(trial, self.strata))
         codes, cell = imputed.grid()
+        if completed is not None:
+            codes, cell = completed, np.full_like(cell, imputed.cells)
         # A composite's value is taken as it was given, and not from the imputer's scale.
         y = outcome.numbers(np.where(trial.replaced, coded_values(trial, outcome), codes))
         largest = np.nanmax(np.abs(y))
         origin = np.nanmedian(y)  # an offset would cost float32 its digits
-        if outcome.scores is not None:
+        if outcome.scores is not None and completed is None:
             y = np.where(trial.imputable, 0.0, y)
         y = np.where(trial.failures, 0.0, y - origin)
         cell = np.where(trial.replaced, imputed.cells, cell)
@@ -200,6 +207,7 @@ class Ranks(Stratified):
             scores=outcome.scores,
             tie=np.asarray(OF_LARGEST * (largest or 1.0)),
             worse=np.asarray(1.0 if _lower_wins(trial) else -1.0),
+            z=np.asarray(kernel.MOSES_Z),
             with_shift=SHIFT in self.effects,
         )
 
@@ -242,6 +250,40 @@ class Ranks(Stratified):
         self.refuse(imputed.trial, SHIFT, without_variance(imputed, shift), tied)
         return shift
 
+    def _unpooled(self, imputed: Imputations) -> Bool[np.ndarray, "visits arms"]:
+        """Say which shifts have nothing to pool."""
+        arms = range(1, len(imputed.trial.arms))
+        same = [[has_nothing_to_pool(imputed, j, (0, arm)) for arm in arms] for j in self.visits(imputed.trial)]
+        return np.array(same) & (SHIFT in self.effects)
+
+    def _moses(self, imputed: Imputations, moves: Moves) -> dict[str, np.ndarray]:
+        """Return Moses's limits and the rank test of the margin, in the first data set, by visit and arm."""
+        hypothesis = self.hypothesis
+        _, completed = next(imputed.completed(moves, 1))
+        shared = self._inputs(imputed, completed)._replace(z=np.asarray(-ndtri(hypothesis.tail)))
+        placement = place(exact=True, single=True)
+
+        def compared(shift: float) -> RankStatistics:
+            y = shared.visits.y - shift * (np.arange(len(imputed.trial.arms)) > 0)[:, None]
+            inputs = shared._replace(visits=shared.visits._replace(y=y))
+            return fetch(placement.run(ranks_chunk, *placement.share((inputs, np.zeros((1, imputed.cells)))), None))
+
+        unshifted = compared(0.0)
+        points = np.asarray(unshifted.points)[0]
+        lower, upper = hypothesis.limits(points[..., 0], points[..., -1])
+        higher, _, variance = (leaf[0] for leaf in (compared(self.margin) if self.margin else unshifted).comparison)
+        z = (higher - EVEN_CHANCE) / np.sqrt(np.where(variance > 0, variance, np.inf))  # all are tied at the margin
+        p = hypothesis.p(ndtr(z), ndtr(-z))
+        return {"lower": np.asarray(lower), "upper": np.asarray(upper), "statistic": z, "p": np.asarray(p)}
+
+    def _pooled(self, estimates: Estimates, imputed: Imputations, moves: Moves) -> Result:
+        result = super()._pooled(estimates, imputed, moves)
+        unpooled = self._unpooled(imputed)
+        if not unpooled.any():
+            return result
+        rows = np.flatnonzero(result.table["term"] == SHIFT)[unpooled.ravel()]
+        return with_own_tests(result, rows, {name: own[unpooled] for name, own in self._moses(imputed, moves).items()})
+
     def _words(self, imputed: Imputations) -> Note:
         trial = imputed.trial
         author = "van Elteren" if strata_of(trial, self.strata).columns else "Wilcoxon"
@@ -283,6 +325,13 @@ class Ranks(Stratified):
                 f"The arms were compared by {series(effect.prose for effect in effects)}.",
                 cites=[work for effect in effects for work in effect.cites],
             ),
+            Note(
+                "where nothing is imputed, the shift has Moses's own limits and the rank test's p",
+                "Where no value was imputed, the shift had the Moses confidence limits, and the p-value of the rank "
+                "test.",
+            )
+            if self._unpooled(imputed).any()
+            else "",
         )
 
 

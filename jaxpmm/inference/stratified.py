@@ -11,16 +11,16 @@ from ..core.aliases import Label, Labels
 from ..data.labels import as_list
 from ..data.trial import Trial
 from ..data.wording import column_words
-from ..errors import DataError, FitError, SpecificationError, check_choice, show, show_all, warn
+from ..errors import DataError, SpecificationError, check_choice, show, show_all, warn
 from ..imputation.imputations import Imputations
 from ..imputation.outcomes import Outcome
 from ..models.formula.parsing import Factor
 from ..models.formula.variables import Variable, variable
 from ..results.terms import Term
 from ..text.notes import Note, combined, short_only
-from .base import Analysis
 from .congenial import ModelTerm
 from .estimates import Estimates, at_each_visit, is_untouched
+from .usable_visits import VisitByVisit
 
 
 class Strata(NamedTuple):
@@ -100,7 +100,7 @@ def _left_out(trial: Trial, strata: Strata) -> list[str]:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Stratified(Analysis):
+class Stratified(VisitByVisit):
     """Each arm against the reference, on the subjects of those two arms. `effect` chooses among the comparisons."""
 
     takes_failures: ClassVar[bool] = True
@@ -178,17 +178,15 @@ class Stratified(Analysis):
         )
 
     def refuse(self, trial: Trial, term: str, failed: np.ndarray, problem: str) -> None:
-        """Stop if a comparison `failed`, which is by data set, visit and arm. `problem` says how, and why."""
-        if term not in self.effects or not failed.any():
+        """Refuse the visits at which a comparison `failed`, by data set, visit and arm. `problem` says how, and why."""
+        if term not in self.effects:
             return
-        visit, arm = np.argwhere(failed.any(0))[0]
+        problems: dict[int, str] = {}
+        for visit, arm in np.argwhere(failed.any(0)):
+            count = f"{failed[:, visit, arm].sum():,} of {len(failed):,} data sets"
+            problems.setdefault(visit, f", in {count}, the {term} of {show(trial.arms[arm + 1])} {problem}")
         others = [name for name in self.effects if name != term]
-        instead = f", or leave it out with effect={others}" if others else ""
-        raise FitError(
-            f"At visit {show(trial.visits[self.visits(trial)[visit]])}, in {failed[:, visit, arm].sum():,} of "
-            f"{len(failed):,} data sets, the {term} of {show(trial.arms[arm + 1])} {problem}. Choose other visits "
-            f"with visit={instead}."
-        )
+        self.refuse_visits(trial, problems, f"Leave it out with effect={others}." if others else "")
 
     def gathered(self, imputed: Imputations, by_term: Mapping[str, ByArm], *, title: str, words: str) -> Estimates:
         """Return the rows of those terms that were both asked for and found."""

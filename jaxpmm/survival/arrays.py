@@ -13,6 +13,7 @@ from ..inference.congenial import ModelTerm
 from ..kernels.risk_sets import BLOCK, Sample
 from ..models.formula.matrix import COLLINEAR, ModelMatrix
 from ..models.formula.parsing import Factor
+from ..models.formula.separation import Separable, separable
 from ..runtime.padding import bucket, pad
 from .trial import TimeToEvent
 
@@ -21,8 +22,8 @@ SPARE_ROWS = 2  # the knots are the subjects' times, zero and one beyond them al
 FINE = 1e-9  # for a fit that is made once
 COARSE = 2e-5  # for one of many; the coefficient is then right to about 1e-9, and its standard error to 0.001%
 NO_MAXIMUM = (
-    "An arm or a covariate's level may have no event, or all its events before any other's. Merge small levels, or "
-    "use fewer covariates."
+    "An arm may have no event, overall or at a level that it interacts with; or a covariate's level may have all its "
+    "events before any other's. Merge small levels, or use fewer covariates."
 )
 
 
@@ -81,6 +82,11 @@ class Columns(NamedTuple):
     def of(self, arm: int | None = None) -> Float[np.ndarray, "subjects P"]:
         """Return the columns. With `arm`, every subject is taken to be in that arm."""
         return (self.matrix.at(0, arm) - self.centre) @ self.transform
+
+    def separable(self, trial: TimeToEvent) -> Separable:
+        """Find the covariates' levels that are set apart if they have no event."""
+        in_each_arm = np.stack([self.of(arm) for arm in range(len(trial.arms))])
+        return separable(self.matrix, in_each_arm, baseline_hazard=True)
 
 
 def columns_of(trial: TimeToEvent, matrix: ModelMatrix, stratum: Int[np.ndarray, " subjects"], what: str) -> Columns:

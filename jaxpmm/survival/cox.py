@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import ClassVar, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
@@ -12,7 +13,7 @@ from jaxtyping import Float
 from ..core.aliases import Label, Labels
 from ..core.keywords import guarded
 from ..data.trial import Trial
-from ..errors import SpecificationError, check_choice
+from ..errors import SpecificationError, check_choice, quiet
 from ..imputation.imputations import Imputations
 from ..imputation.moves import DeltaLike
 from ..inference.choosing import verb_of
@@ -25,6 +26,7 @@ from ..kernels import hazards
 from ..kernels.arrays import Array
 from ..kernels.hazards import Maximum
 from ..kernels.risk_sets import Sample, completed, risk_sets
+from ..kernels.separation import Levels
 from ..models.formula.terms import (
     Adjust,
     Comparisons,
@@ -58,13 +60,18 @@ class CoxInputs(NamedTuple):
     start: Float[Array, " P"]
     tolerance: Float[Array, ""]
     efron: bool
+    levels: Levels | None
 
 
 @compiled
 def cox_chunk(shared: CoxInputs, values: jax.Array, weights: jax.Array | None) -> Maximum:
     def one(cells: jax.Array, resampled: jax.Array | None) -> Maximum:
-        sets = risk_sets(completed(shared.sample, cells), resampled)
-        return hazards.cox(shared.x, sets, efron=shared.efron, start=shared.start, tolerance=shared.tolerance)
+        sample = completed(shared.sample, cells)
+        sets = risk_sets(sample, resampled)
+        # The sets have a row for each time that a subject was drawn.
+        events = jnp.zeros(len(sets.event)).at[sets.subject].add(sets.event)
+        limit = hazards.limit_of(shared.levels, events, None)
+        return hazards.cox(shared.x, sets, shared.efron, shared.start, shared.tolerance, limit)
 
     return jax.vmap(one)(values, weights)
 
@@ -109,18 +116,22 @@ class Cox(SurvivalAnalysis):
         """Return each data set's maximum. Those of completed data are searched for from that of the observed data."""
         trial = data.trial
         x = by_row(trial, columns.of())
+        separable = columns.separable(trial)
         shared = CoxInputs(
             sample=sample_of(trial, strata_of(trial, self.strata).code),
             x=x,
             start=np.zeros(len(x)),
             tolerance=np.asarray(FINE),
             efron=self.ties == "efron",
+            levels=separable.levels(x.shape[1]),
         )
         fit = DataSets(trial).map(cox_chunk, shared, workspace_of(x))
         if data.imputed is not None:
             start = fit.coef[0] if fit.converged[0] else shared.start
             fit = data.map(cox_chunk, shared._replace(start=start, tolerance=np.asarray(COARSE)), workspace_of(x))
         data.refuse(~np.asarray(fit.converged), f"The {WHAT} has no finite estimate", NO_MAXIMUM)
+        if data.imputed is not None:  # of the observed data, `check` has warned
+            separable.warn(f"the {WHAT}", np.asarray(fit.apart))
         return fit
 
     def analyse(self, data: Times) -> Estimates:
@@ -147,6 +158,7 @@ class Cox(SurvivalAnalysis):
         if strata := strata_of(trial, self.strata).columns:
             parts.append(short_only(f"stratified by {', '.join(strata)}"))
         parts.append(describe_comparisons(trial, self.contrasts))
+        parts.append(columns.separable(trial).describe(np.asarray(fit.apart)))
         if any(len(column) > 1 and part.variable.role == "arm" for column in columns.matrix.columns for part in column):
             parts.append("log hazard ratios are averaged over the subjects' covariates")
         return Estimates(
@@ -174,7 +186,7 @@ class CoxResult(Result):
         """Return the coefficients of the log hazard.
 
         Returns:
-            A row for each, with a two-sided test of zero.
+            A row for each, with a two-sided test of zero. One that a level with no event makes infinite has no row.
         """
         return self._coefficients.copy()
 
@@ -193,6 +205,9 @@ class ObservedCox(Cox, OfObserved):
     def check_trial(self, trial: TimeToEvent) -> None:
         check_events(trial, WHAT, in_each_arm=True)
         super().check_trial(trial)
+        with quiet():  # the formula's warnings have just been given
+            separable = self.columns(trial).separable(trial)
+        separable.warn(f"the {WHAT}", separable.without(trial.event))
 
     def run(self, trial: Trial) -> CoxResult:
         self.check(trial)
@@ -203,7 +218,8 @@ class ObservedCox(Cox, OfObserved):
         coef = columns.transform @ np.asarray(fit.coef[0])
         se = np.linalg.norm(fit.root[0] @ columns.transform.T, axis=0)
         tests = Hypothesis(level=self.level).test(coef, se, np.full(len(se), np.inf), np.zeros(len(se)))
-        coefficients = table_of([{"term": columns.matrix.names, **tests}])
+        finite = columns.separable(data.trial).determined(columns.transform, np.asarray(fit.apart[0]))
+        coefficients = table_of([{"term": columns.matrix.names, **tests}])[finite].reset_index(drop=True)
         return extended(result, CoxResult, loglik=float(fit.loglik[0]), _coefficients=coefficients)
 
 

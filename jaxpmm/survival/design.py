@@ -1,10 +1,11 @@
 """From a trial and a `Hazards` model to the arrays that are fitted and imputed from."""
 
+import functools
 from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from ..data.labels import as_list
 from ..data.wording import column_words
@@ -12,16 +13,19 @@ from ..errors import FitError, quiet, show
 from ..inference.stratified import strata_of
 from ..kernels.hazards import Pieces
 from ..kernels.risk_sets import Sample
+from ..kernels.separation import Levels
 from ..models.formula.matrix import model_matrix
+from ..models.formula.separation import Separable
 from ..models.normal.design import ORDER_DECIMALS, canonical_rotation
 from ..runtime.padding import bucket
 from ..text.notes import Note
 from ..text.phrases import series
-from .arrays import Columns, by_row, check_events, columns_of, sample_of
+from .arrays import Columns, by_row, check_events, columns_of, row_count, sample_of
 from .model import Hazards
 from .trial import TimeToEvent
 
 WHAT = "imputation model"
+NONE_IMPUTED = "no event is imputed at such a level, under any delta"
 NO_STRATUM = -1
 
 
@@ -52,6 +56,19 @@ class HazardDesign:
     @property
     def x(self) -> Float[np.ndarray, "P rows"]:
         return by_row(self.trial, self.columns.of()[self.order])
+
+    @functools.cached_property
+    def separable(self) -> Separable:
+        return self.columns.separable(self.trial)
+
+    @property
+    def levels(self) -> Levels | None:
+        return self.separable.levels(row_count(self.trial), self.order)
+
+    @property
+    def apart(self) -> Bool[np.ndarray, " levels"]:
+        """Which of the covariates' levels have no event."""
+        return self.separable.without(self.trial.event)
 
     def follow_up(self) -> Sample | Pieces:
         """Return what the likelihood needs, with the subjects in `order`."""
@@ -90,7 +107,9 @@ class HazardDesign:
             f"from {kind.prose} with terms for {terms}{own}. A time imputed beyond the planned end of follow-up was "
             "censored there."
         )
-        return self.columns.matrix.described(Note(kind + short, prose))
+        return self.columns.matrix.described(
+            Note(kind + short, prose), self.separable.describe(self.apart, effect=NONE_IMPUTED)
+        )
 
 
 def _piece(edges: Float[np.ndarray, " edges"], time: np.ndarray) -> np.ndarray:

@@ -12,6 +12,7 @@ from ..kernels import hazards
 from ..kernels.arrays import Array
 from ..kernels.hazards import Maximum, Pieces
 from ..kernels.risk_sets import Sample, risk_sets
+from ..kernels.separation import Levels
 from ..runtime.compiling import compiled
 from ..runtime.placement import fetch, place
 from ..runtime.seeds import generator, keys
@@ -35,6 +36,7 @@ class Problem(NamedTuple):
     x: Float[Array, "P rows"]
     start: Float[Array, " P"]
     tolerance: Float[Array, ""]
+    levels: Levels | None
 
 
 def workspace_of(x: Float[np.ndarray, "P rows"]) -> int:
@@ -42,17 +44,28 @@ def workspace_of(x: Float[np.ndarray, "P rows"]) -> int:
     return rows * (FLOATS_A_ROW + FLOATS_A_COLUMN * columns)
 
 
+def limit_of(levels: Levels | None, follow_up: Sample | Pieces, weights: Array | None) -> hazards.Limit:
+    """Find the levels that have no event in the observed data, or in a resample of them."""
+    event = ~jnp.signbit(follow_up.follow_up) if isinstance(follow_up, Sample) else follow_up.event.sum(0)
+    return hazards.limit_of(levels, event, weights)
+
+
 @compiled
 def fit_hazards(problem: Problem, weights: jax.Array | None) -> Maximum:
     follow_up = problem.follow_up
+    limit = limit_of(problem.levels, follow_up, weights)
     if not len(problem.x):  # there are only baseline hazards
-        return Maximum(coef=problem.start, root=jnp.eye(0), loglik=jnp.zeros(()), converged=jnp.asarray(True))
+        zero = jnp.zeros(())
+        return Maximum(coef=problem.start, root=jnp.eye(0), loglik=zero, converged=jnp.asarray(True), apart=limit.apart)
     if isinstance(follow_up, Sample):
         sets = risk_sets(follow_up, weights)
-        return hazards.cox(problem.x, sets, efron=True, start=problem.start, tolerance=problem.tolerance)
-    counted = jnp.ones(problem.x.shape[1]) if weights is None else weights
+        return hazards.cox(problem.x, sets, efron=True, start=problem.start, tolerance=problem.tolerance, limit=limit)
+    counted = limit.kept if weights is None else limit.kept * weights
     return hazards.maximise(
-        lambda coef: hazards.profile_likelihood(coef, problem.x, follow_up, counted), problem.start, problem.tolerance
+        lambda coef: hazards.profile_likelihood(coef, problem.x, follow_up, counted),
+        problem.start,
+        problem.tolerance,
+        limit,
     )
 
 
@@ -71,7 +84,9 @@ def estimate(design: HazardDesign) -> HazardEstimate:
     """Fit the model to the observed data."""
     placement = place(exact=True, single=True)
     x = design.x
-    problem = Problem(follow_up=design.follow_up(), x=x, start=np.zeros(len(x)), tolerance=np.asarray(FINE))
+    problem = Problem(
+        follow_up=design.follow_up(), x=x, start=np.zeros(len(x)), tolerance=np.asarray(FINE), levels=design.levels
+    )
     fit = fetch(placement.run(fit_hazards, placement.share(problem), None))
     if not fit.converged:
         raise FitError(f"The imputation model has no finite estimate. {NO_MAXIMUM}")
@@ -93,9 +108,13 @@ def refit(estimate: HazardEstimate, weights: UInt8[np.ndarray, "M subjects"]) ->
     """Fit each resample, and say which of the fits converged."""
     design = estimate.design
     x = design.x
-    problem = Problem(follow_up=design.follow_up(), x=x, start=estimate.fit.coef, tolerance=np.asarray(COARSE))
+    problem = Problem(
+        follow_up=design.follow_up(), x=x, start=estimate.fit.coef, tolerance=np.asarray(COARSE), levels=design.levels
+    )
     rows = in_rows(design, weights)
     placement = place(exact=True)
     size = placement.chunk(workspace_of(x), total=len(rows))
     coef, converged = placement.map(refit_hazards, problem, rows, size, "Refitting")
-    return Drawn(coef=np.asarray(coef), key=None, weights=rows), np.asarray(converged)
+    # A resample that has nobody at a level says nothing of its hazard.
+    absent = design.separable.without(weights) & ~design.apart
+    return Drawn(coef=np.asarray(coef), key=None, weights=rows), np.asarray(converged) & ~absent.any(1)

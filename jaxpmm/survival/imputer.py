@@ -17,9 +17,14 @@ from ..kernels.hazards import Pieces
 from ..kernels.imputation import Move
 from ..kernels.linalg import take
 from ..kernels.risk_sets import Sample, risk_sets, running
+from ..kernels.separation import Levels
 from ..runtime.padding import bucket, pad
 from .design import NO_STRATUM, HazardDesign
-from .fitting import Drawn
+from .fitting import Drawn, limit_of
+
+
+def _weights(drawn: Drawn) -> Array | None:
+    return None if drawn.weights is None else drawn.weights.astype(float)
 
 
 class HazardImputer(Imputer):
@@ -30,15 +35,20 @@ class HazardImputer(Imputer):
 
     x: Float[Array, "P rows"]  # of the subjects who are fitted
     x_after: Float[Array, "C P"]  # of the cells, in the arm whose hazard they have after leaving
-    counter: Int[Array, " C"]  # of each cell's random number
+    counter: Int[Array, " C"]  # each cell's row, which also chooses its random number
     planned: Float[Array, " C"]
+    levels: Levels | None  # of the covariates; one that has no event has no hazard
 
     @property
     def linear(self) -> bool:
         return False
 
     @abstractmethod
-    def event_time(self, drawn: Drawn, needed: Float[Array, " C"]) -> Float[Array, " C"]:
+    def kept(self, drawn: Drawn) -> Float[Array, " rows"]:
+        """Return 0 for the subjects whose level has no event in the data that were fitted, and 1 for the others."""
+
+    @abstractmethod
+    def event_time(self, drawn: Drawn, needed: Float[Array, " C"], kept: Float[Array, " rows"]) -> Float[Array, " C"]:
         """Find when one imputation's baseline hazard reaches what is needed, which may be never."""
 
     def event_weight(self, drawn: Drawn) -> Array | float:
@@ -53,8 +63,9 @@ class HazardImputer(Imputer):
 
     def _impute(self, drawn: Drawn, key_data: jax.Array, shift: jax.Array) -> jax.Array:
         waiting = event_times.exponential(key_data, event_times.WAITING, self.counter)
-        time = self.event_time(drawn, waiting * jnp.exp(-self.x_after @ drawn.coef - shift))
-        return jnp.where(time <= self.planned, time, -self.planned)
+        kept = self.kept(drawn)
+        time = self.event_time(drawn, waiting * jnp.exp(-self.x_after @ drawn.coef - shift), kept)
+        return jnp.where((time <= self.planned) & (take(kept, self.counter) > 0), time, -self.planned)
 
 
 class CoxImputer(HazardImputer):
@@ -64,10 +75,13 @@ class CoxImputer(HazardImputer):
     first: Int[Array, " C"]  # the rows of each cell's stratum that are later than its leaving
     stop: Int[Array, " C"]
 
-    def event_time(self, drawn: Drawn, needed: Float[Array, " C"]) -> Float[Array, " C"]:
-        weights = None if drawn.weights is None else drawn.weights.astype(float)
+    def kept(self, drawn: Drawn) -> Float[Array, " rows"]:
+        return limit_of(self.levels, self.sample, _weights(drawn)).kept
+
+    def event_time(self, drawn: Drawn, needed: Float[Array, " C"], kept: Float[Array, " rows"]) -> Float[Array, " C"]:
+        weights = _weights(drawn)
         sets = risk_sets(self.sample, weights)
-        risk = jnp.exp(drawn.coef @ take(self.x, sets.subject, axis=1))
+        risk = take(kept, sets.subject) * jnp.exp(drawn.coef @ take(self.x, sets.subject, axis=1))
         total = hazards.at_risk(sets, hazards.tied_share(sets, efron=True), risk)
         jump = jnp.where(sets.event, self.event_weight(drawn) / total, 0)
         first, stop = self.first, self.stop
@@ -86,9 +100,12 @@ class PiecewiseImputer(HazardImputer):
     stratum: Int[Array, " C"]
     left: Float[Array, " C"]
 
-    def event_time(self, drawn: Drawn, needed: Float[Array, " C"]) -> Float[Array, " C"]:
+    def kept(self, drawn: Drawn) -> Float[Array, " rows"]:
+        return limit_of(self.levels, self.pieces, _weights(drawn)).kept
+
+    def event_time(self, drawn: Drawn, needed: Float[Array, " C"], kept: Float[Array, " rows"]) -> Float[Array, " C"]:
         pieces = self.pieces
-        weights = 1.0 if drawn.weights is None else drawn.weights.astype(float)
+        weights = kept if drawn.weights is None else kept * drawn.weights.astype(float)
         events = hazards.by_piece(pieces, weights * self.event_weight(drawn) * pieces.event)
         exposure = hazards.by_piece(pieces, weights * jnp.exp(drawn.coef @ self.x) * pieces.exposure)
         rates = jnp.where(events > 0, events / exposure, 0)
@@ -150,6 +167,7 @@ def imputer_for(design: HazardDesign, listing: Listing) -> HazardImputer:
             x_after=x_after,
             counter=counter,
             planned=planned,
+            levels=design.levels,
             pieces=follow_up,
             edges=design.edges,
             stratum=pad(stratum, size),
@@ -164,6 +182,7 @@ def imputer_for(design: HazardDesign, listing: Listing) -> HazardImputer:
         x_after=x_after,
         counter=counter,
         planned=planned,
+        levels=design.levels,
         sample=follow_up,
         first=pad(np.searchsorted(in_order, stratum * span), size),
         stop=pad(np.searchsorted(in_order, stratum * span + from_latest[rows]), size),

@@ -25,7 +25,7 @@ from ..runtime.placement import Placement, place
 from ..text.notes import Note
 from . import fitting
 from .arrays import NO_MAXIMUM, strata_terms
-from .design import HazardDesign, build
+from .design import NONE_IMPUTED, WHAT, HazardDesign, build
 from .fitting import Drawn, HazardEstimate
 from .imputer import arm_after, imputer_for
 from .model import as_hazards
@@ -99,6 +99,7 @@ class ProportionalHazards(FollowUpModel[HazardDesign, HazardEstimate]):
         self.check(listing, model)
         design = build(timed(listing.trial), as_hazards(model))
         arm_after(design, listing)
+        design.separable.warn(f"the {WHAT}", design.apart, effect=NONE_IMPUTED)
         if not design.trial.reasons_named:
             warn("The trial names no reason to impute, so every subject stays censored. Read it with impute=.")
         return design

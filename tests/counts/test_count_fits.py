@@ -68,8 +68,10 @@ def test_a_group_with_no_event_is_refused(run):
     data["site"] = np.where(data.id % 20 == 0, "small", "large")
     with pytest.raises(pmm.DataError, match="Arm 'H' has no event"):
         run(counts.trial(data.assign(y=data.y.mask(data.arm == "H", 0))))
-    with pytest.raises(pmm.FitError, match=r"'site\[small\]' sets apart subject 0, 20"):
-        run(counts.trial(data.assign(y=data.y.mask(data.site == "small", 0))))
+    # A slope that sets subjects apart is not a level.
+    data["site"] = np.where(data.id % 20 == 0, data.id + 0.5, 0)
+    with pytest.raises(pmm.FitError, match=r"'site' sets apart subject 0, 20"):
+        run(counts.trial(data.assign(y=data.y.mask(data.site > 0, 0))))
 
 
 def test_poisson_quantiles_are_scipys():

@@ -67,7 +67,7 @@ def test_an_arm_with_no_event_has_no_hazard_ratio_but_has_a_test_and_a_mean():
 
 
 def test_a_coefficient_that_runs_off_is_an_error():
-    trial = plain.trial(DATA.assign(x=1 - DATA.event), impute=None)
+    trial = plain.trial(DATA.assign(x=DATA.time), impute=None)
     with pytest.raises(pmm.FitError, match="no finite estimate"):
         pmm.cox(trial, "x", strata="site")
 
@@ -75,7 +75,7 @@ def test_a_coefficient_that_runs_off_is_an_error():
 @pytest.mark.slow
 def test_a_fit_that_fails_in_some_imputations_is_counted():
     leavers = DATA.index[DATA.reason == "lost"][:2]
-    trial = plain.trial(DATA.assign(x=DATA.index.isin(leavers).astype(float)))
+    trial = plain.trial(DATA.assign(x=DATA.index.isin(leavers).astype(float) * (1 + DATA.id)))
     imputed = pmm.impute(pmm.fit(trial, method=pmm.Bayes(50)))
     with pytest.warns(pmm.PmmWarning, match="lacks"), pytest.raises(pmm.FitError, match=r"in \d+ of 50 data sets"):
         pmm.cox(imputed, "x")
