@@ -15,7 +15,7 @@ from scipy.special import gammaln
 from ..core.aliases import Label, Notes
 from ..core.keywords import guarded
 from ..data.trial import Trial
-from ..errors import FitError, SpecificationError, check_choice, check_flag, check_type, quiet
+from ..errors import FitError, SpecificationError, check_choice, check_flag, check_type, quiet, warn
 from ..imputation.estimand import analysed, unimputed
 from ..imputation.imputations import Imputations
 from ..imputation.listing_notes import UNIMPUTED, describe_estimand
@@ -268,6 +268,11 @@ class ObservedNegativeBinomial(RateAnalysis, DirectAnalysis):
 
     def _checked(self, trial: Trial) -> Regression:
         self.check_kind(trial)
+        if not (self.after_event or as_counts(trial).time_off.any()):
+            warn(
+                "after_event=False has no effect, since the trial has no period off treatment: every event is "
+                "analysed. Read the periods with Counts.from_periods, or leave it out."
+            )
         counts = as_counts(analysed(trial, "MAR", self.after_event))
         regression = self._regression(counts, counts.time)
         regression.check_estimable(ANALYSIS)

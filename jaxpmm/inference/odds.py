@@ -41,6 +41,7 @@ from ..text.literature import GE
 from ..text.notes import Note, combined
 from .congenial import ModelTerm
 from .estimates import COMPLETED, Estimates, at_each_visit, is_untouched
+from .order import doubt_order
 from .response import Coding, Response
 from .usable_visits import VisitByVisit
 
@@ -175,6 +176,7 @@ class OddsRegression(VisitByVisit):
 
     name: ClassVar[str]  # in a title
     remark: ClassVar[Note]  # on how to read the result
+    is_ordinal: ClassVar[bool] = True  # whether the order of the outcome's categories matters
 
     adjust: Adjust = None
     contrasts: Contrasts = None
@@ -204,6 +206,8 @@ class OddsRegression(VisitByVisit):
     def check(self, trial: Trial, outcome: Outcome) -> None:
         self._comparisons(trial)
         covariates(trial, self.adjust).regressions(self.visits(trial))
+        if self.is_ordinal:
+            doubt_order(trial)
 
     def _rows(self, trial: Trial) -> list[tuple[str, Label]]:
         """Return the term and arm of each estimate that the kernel gives at a visit."""
@@ -217,7 +221,7 @@ class OddsRegression(VisitByVisit):
         adjusted = covariates(trial, self.adjust)
         designs = [_visit_design(response, j, one) for j, one in zip(visits, adjusted.regressions(visits))]
         separables = [
-            separable(adjusted.matrix, one.in_each_arm[: len(trial.subjects)].swapaxes(0, 1), j)
+            separable(adjusted.matrix, np.asarray(one.in_each_arm)[: len(trial.subjects)].swapaxes(0, 1), j)
             for j, one in zip(visits, designs)
         ]
         shared = LogisticInputs(
@@ -232,7 +236,7 @@ class OddsRegression(VisitByVisit):
         information = 4 * (columns + (response.levels or 0)) * subjects
         fits = response.imputed.map(logistic_chunk, shared, moves, predictions + information)
         self._check_converged(trial, np.asarray(fits.converged))
-        apart = self._levels_apart(trial, separables, np.asarray(fits.apart), is_ordinal=response.levels is not None)
+        apart = self._levels_apart(trial, separables, np.asarray(fits.apart))
 
         rows = self._rows(trial)
         shown = [k for k, (term, _) in enumerate(rows) if term in self.reported]
@@ -262,10 +266,10 @@ class OddsRegression(VisitByVisit):
         }
         self.refuse_visits(trial, problems, "Check how a response is defined, or use fewer covariates.")
 
-    def _levels_apart(self, trial: Trial, separables: list[Separable], apart: np.ndarray, is_ordinal: bool) -> Note:
+    def _levels_apart(self, trial: Trial, separables: list[Separable], apart: np.ndarray) -> Note:
         """Warn of the levels that were set apart, which are by data set and visit, and return the note on them."""
-        same = "the lowest response, or everyone the highest," if is_ordinal else "the same response"
-        effect = "" if is_ordinal else "in the risks, the subjects at such a level have that response in every arm"
+        same = "the lowest response, or everyone the highest," if self.is_ordinal else "the same response"
+        effect = "" if self.is_ordinal else "in the risks, the subjects at such a level have that response in every arm"
         notes = []
         for visit, levels, at_visit in zip(self.visits(trial), separables, apart.swapaxes(0, 1)):
             own = at_visit[:, : len(levels.names)]
@@ -281,6 +285,7 @@ class BinaryRegression(OddsRegression):
 
     terms: ClassVar[Mapping[str, Term]] = common(RISK, LOG_ODDS_RATIO, RISK_DIFFERENCE)
     takes_failures: ClassVar[bool] = True
+    is_ordinal: ClassVar[bool] = False
     name: ClassVar[str] = "logistic"
     remark: ClassVar[Note] = Note(
         "risks are standardised over all subjects",

@@ -35,6 +35,7 @@ from ..text.notes import Note, combined
 from ..text.phrases import series
 from .choosing import run_verb, verb_of
 from .estimates import COMPLETED, Estimates
+from .order import doubt_order
 from .own_tests import has_nothing_to_pool, with_own_tests
 from .stratified import ByArm, Strata, Stratified, strata_of, stratified_by, without_variance
 
@@ -165,6 +166,7 @@ class Ranks(Stratified):
 
     def check(self, trial: Trial, outcome: Outcome) -> None:
         super().check(trial, outcome)
+        doubt_order(trial)
         if trial.failures.any():
             trial.higher_is_worse("The worst rank")  # which warns if the trial does not say
         if SHIFT in self.effects and not outcome.is_numeric:
@@ -274,7 +276,7 @@ class Ranks(Stratified):
         higher, _, variance = (leaf[0] for leaf in (compared(self.margin) if self.margin else unshifted).comparison)
         z = (higher - EVEN_CHANCE) / np.sqrt(np.where(variance > 0, variance, np.inf))  # all are tied at the margin
         p = hypothesis.p(ndtr(z), ndtr(-z))
-        return {"lower": np.asarray(lower), "upper": np.asarray(upper), "statistic": z, "p": np.asarray(p)}
+        return {"lower": np.asarray(lower), "upper": np.asarray(upper), "statistic": np.asarray(z), "p": np.asarray(p)}
 
     def _pooled(self, estimates: Estimates, imputed: Imputations, moves: Moves) -> Result:
         result = super()._pooled(estimates, imputed, moves)

@@ -6,9 +6,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import ClassVar, TypeAlias
 
+import numpy as np
+
 from ..core.aliases import Notes
 from ..data.trial import Trial
-from ..errors import SpecificationError
+from ..errors import SpecificationError, show, warn
 from ..imputation.estimand import unimputed
 from ..imputation.imputations import Imputations
 from ..imputation.moves import DeltaLike, Moves
@@ -27,6 +29,8 @@ AT_RANDOM = Note(
     "censoring at random, given what the analysis adjusts for; nothing is imputed",
     "Nothing was imputed: subjects who left early were censored then, which assumes censoring at random.",
 )
+# A time is doubted if it is below this share of the median event's time. A month is a thirtieth of its days.
+EARLY = 1 / 15
 Times: TypeAlias = DataSets[TimeToEvent]
 
 
@@ -80,6 +84,17 @@ class OfObserved(SurvivalAnalysis, DirectAnalysis):
     def tested(self, trial: Trial, estimates: Estimates) -> Result:
         notes: Notes = {"Estimand": timed(trial).describe_leaving(), "Assumption": AT_RANDOM}
         return tested(self, unimputed(trial), dataclasses.replace(estimates, assumptions=notes))
+
+
+def doubt_unit(trial: TimeToEvent, time: float, what: str) -> None:
+    """Warn of a time that is so early that it may be in a larger unit than the trial's."""
+    events = trial.time[trial.event]
+    if len(events) and 0 < time < EARLY * np.median(events):
+        warn(
+            f"{what} is {time:g}, and only {(events <= time).sum():,} of the {len(events):,} events have happened by "
+            f"then: their median time is {np.median(events):g}. Check that it is in the unit of "
+            f"{show(trial.roles.outcome)}."
+        )
 
 
 def refuse_delta(delta: DeltaLike) -> None:

@@ -1,5 +1,6 @@
 """A trial's follow-up and covariates as the kernels take them. Both the imputation model and the analyses use these."""
 
+from collections.abc import Iterable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -8,8 +9,9 @@ from jaxtyping import Float, Int
 
 from ..core.aliases import Labels
 from ..data.labels import as_list
-from ..errors import FitError, SpecificationError, show, show_all
+from ..errors import FitError, SpecificationError, show, show_all, warn
 from ..inference.congenial import ModelTerm
+from ..inference.stratified import strata_of
 from ..kernels.risk_sets import BLOCK, Sample
 from ..models.formula.matrix import COLLINEAR, ModelMatrix
 from ..models.formula.parsing import Factor
@@ -21,6 +23,7 @@ SPARE_ROWS = 2  # the knots are the subjects' times, zero and one beyond them al
 # The largest last step of Newton's method, in a coefficient of a column whose SD is one.
 FINE = 1e-9  # for a fit that is made once
 COARSE = 2e-5  # for one of many; the coefficient is then right to about 1e-9, and its standard error to 0.001%
+MOST_UNCOMPARED = 0.1  # the share of the subjects that can be in strata of one arm, with no warning
 NO_MAXIMUM = (
     "An arm may have no event, overall or at a level that it interacts with; or a covariate's level may have all its "
     "events before any other's. Merge small levels, or use fewer covariates."
@@ -60,6 +63,28 @@ def strata_terms(strata: Labels) -> list[ModelTerm]:
     return [(Factor(name=f"C({text})", tree=name, categorical=True),) for name, text in zip(names, spelt)]
 
 
+def refuse_status(trial: TimeToEvent, names: Iterable[str]) -> None:
+    """Refuse the column of events and censorings as a covariate or a stratum."""
+    if str(trial.status) in names:
+        raise SpecificationError(
+            f"{show(trial.status)} tells events from censoring, so it is part of the outcome, and cannot be a "
+            "covariate or a stratum. Remove it."
+        )
+
+
+def check_strata(trial: TimeToEvent, names: Labels) -> None:
+    """Check an analysis's strata, and warn if they leave many subjects with nobody to be compared with."""
+    strata = strata_of(trial, names)
+    refuse_status(trial, strata.columns)
+    alone = ((strata.sizes > 0).sum(0) == 1)[strata.code]
+    if alone.mean() > MOST_UNCOMPARED:
+        warn(
+            f"{alone.sum():,} of {len(alone):,} subjects are in strata of {show_all(strata.columns)} that have only "
+            "one arm, so they add nothing to the comparison of arms. Each distinct value is a stratum: merge small "
+            "strata, or adjust for a measurement as a covariate."
+        )
+
+
 def check_events(trial: TimeToEvent, what: str, in_each_arm: bool) -> None:
     if not trial.event.any():
         raise FitError(f"No subject has an event, so there is no {what}. Check the column {show(trial.status)}.")
@@ -96,6 +121,7 @@ def columns_of(trial: TimeToEvent, matrix: ModelMatrix, stratum: Int[np.ndarray,
     """
     if matrix.uses("visit"):
         raise SpecificationError(f"A trial of times to event has no visits. Remove the visit from the {what}.")
+    refuse_status(trial, [covariate.name for covariate in matrix.variables])
     matrix.require(trial, np.ones((1, 1), bool))
     matrix = replace(matrix, columns=[column for column in matrix.columns if column])
     x = matrix.at(0)

@@ -45,7 +45,18 @@ from ..runtime.compiling import compiled
 from ..text.literature import COX
 from ..text.notes import Note, short_only
 from .analysis import OfImputations, OfObserved, SurvivalAnalysis, Times, run_either
-from .arrays import COARSE, FINE, NO_MAXIMUM, Columns, by_row, check_events, columns_of, sample_of, strata_terms
+from .arrays import (
+    COARSE,
+    FINE,
+    NO_MAXIMUM,
+    Columns,
+    by_row,
+    check_events,
+    check_strata,
+    columns_of,
+    sample_of,
+    strata_terms,
+)
 from .fitting import workspace_of
 from .trial import TimeToEvent, timed
 
@@ -108,6 +119,7 @@ class Cox(SurvivalAnalysis):
         super().check_trial(trial)
         self._comparisons(trial)
         self.columns(trial)
+        check_strata(trial, self.strata)
 
     def columns(self, trial: TimeToEvent) -> Columns:
         return columns_of(trial, covariates(trial, self.adjust).matrix, strata_of(trial, self.strata).code, WHAT)

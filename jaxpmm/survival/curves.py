@@ -16,7 +16,7 @@ from ..core.aliases import Label, Notes
 from ..core.keywords import guarded
 from ..data.labels import as_list
 from ..data.trial import Trial
-from ..errors import SpecificationError, check_number
+from ..errors import SpecificationError, check_number, warn
 from ..imputation.estimand import unimputed
 from ..imputation.imputations import Imputations
 from ..imputation.listing_notes import record
@@ -32,7 +32,7 @@ from ..runtime.compiling import compiled
 from ..runtime.padding import bucket, pad
 from ..text.display import Printable
 from ..text.notes import Note, plain_notes
-from .analysis import Times, refuse_delta
+from .analysis import Times, doubt_unit, refuse_delta
 from .arrays import row_count, sample_of
 from .fitting import FLOATS_A_ROW
 from .trial import TimeToEvent, timed
@@ -99,7 +99,9 @@ def _times(data: Times, given: ArrayLike | None) -> Float[np.ndarray, " times"]:
                 check_number("A time in times=", time, above=0)
         if not as_list(given):
             raise SpecificationError("times= is empty. Leave it out to have the times of the events.")
-        return np.unique(np.array(as_list(given), float))
+        chosen = np.unique(np.array(as_list(given), float))
+        doubt_unit(data.trial, chosen[-1], "The latest of times=")
+        return chosen
     trial = data.trial
     steps = np.unique(trial.time[trial.event])
     if data.imputed is not None and len(steps) > MOST_POOLED_TIMES:
@@ -197,5 +199,8 @@ def kaplan_meier(
         refuse_delta(delta)
         assumption = "censoring at random within each arm; nothing is imputed"
         notes = {"Assumption": assumption, "Analysis": words, **record(unimputed(trial), data.placement)}
-    table = _table(data, rule, _times(data, times), level)
+    chosen = _times(data, times)
+    table = _table(data, rule, chosen, level)
+    if times is not None and len(beyond := np.setdiff1d(chosen, table["time"])):
+        warn(f"No arm is followed until {beyond[0]:g}, so the curves have no row for that time or a later one.")
     return SurvivalCurves(table=table, time=data.trial.roles.outcome, level=level, notes=plain_notes(notes))

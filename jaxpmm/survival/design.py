@@ -20,7 +20,7 @@ from ..models.normal.design import ORDER_DECIMALS, canonical_rotation
 from ..runtime.padding import bucket
 from ..text.notes import Note
 from ..text.phrases import series
-from .arrays import Columns, by_row, check_events, columns_of, row_count, sample_of
+from .arrays import Columns, by_row, check_events, columns_of, refuse_status, row_count, sample_of
 from .model import Hazards
 from .trial import TimeToEvent
 
@@ -151,7 +151,9 @@ def build(trial: TimeToEvent, model: Hazards) -> HazardDesign:
     matrix = model_matrix(trial, formula)
     check_events(trial, WHAT, in_each_arm=model.by_arm or matrix.uses("arm"))
     arms = len(trial.arms)
-    in_arm = np.tile(strata_of(trial, model.strata).code, (arms, 1))
+    strata = strata_of(trial, model.strata)
+    refuse_status(trial, strata.columns)
+    in_arm = np.tile(strata.code, (arms, 1))
     if model.by_arm:
         in_arm = in_arm * arms + np.arange(arms)[:, None]
         kept = [column for column in matrix.columns if [part.variable.role for part in column] != ["arm"]]

@@ -30,7 +30,7 @@ from ..results.terms import Term
 from ..runtime.compiling import compiled
 from ..text.notes import Note, combined, short_only
 from .analysis import OfImputations, OfObserved, SurvivalAnalysis, Times, run_either
-from .arrays import by_row, check_events, sample_of, strata_terms
+from .arrays import by_row, check_events, check_strata, sample_of, strata_terms
 from .fitting import workspace_of
 from .trial import TimeToEvent
 
@@ -73,7 +73,7 @@ class LogRank(SurvivalAnalysis):
     def check_trial(self, trial: TimeToEvent) -> None:
         super().check_trial(trial)
         check_events(trial, LOG_RANK, in_each_arm=False)
-        strata_of(trial, self.strata)
+        check_strata(trial, self.strata)
 
     def analyse(self, data: Times) -> Estimates:
         trial = data.trial

@@ -12,7 +12,7 @@ from jaxtyping import Float
 from ..core.aliases import Label
 from ..core.keywords import guarded
 from ..data.trial import Trial
-from ..errors import SpecificationError, check_number, show
+from ..errors import SpecificationError, check_number, show, warn
 from ..imputation.imputations import Imputations
 from ..imputation.moves import DeltaLike
 from ..inference.choosing import verb_of
@@ -27,7 +27,7 @@ from ..results.terms import OPPOSITE, Term
 from ..runtime.compiling import compiled
 from ..text.literature import ROYSTON
 from ..text.notes import Note, combined
-from .analysis import OfImputations, OfObserved, SurvivalAnalysis, Times, run_either
+from .analysis import OfImputations, OfObserved, SurvivalAnalysis, Times, doubt_unit, run_either
 from .arrays import row_count, sample_of
 from .fitting import FLOATS_A_ROW
 from .trial import TimeToEvent
@@ -88,6 +88,12 @@ class Rmst(SurvivalAnalysis):
         self.compared(trial)
         if not (trial.event & (trial.time < self.tau)).any():
             raise SpecificationError(f"No event comes before tau = {self.tau:g}. Give it in the unit of the times.")
+        doubt_unit(trial, self.tau, "tau")
+        if abs(self.margin) >= self.tau:
+            warn(
+                f"The margin is {self.margin:g}, but no two restricted means can differ by more than tau = "
+                f"{self.tau:g}. Give it in the unit of {show(trial.roles.outcome)}."
+            )
         for code, arm in enumerate(trial.arms):
             own = trial.arm == code
             longest = trial.latest[own].max()
