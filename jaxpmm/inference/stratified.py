@@ -186,7 +186,7 @@ class Stratified(VisitByVisit):
             count = f"{failed[:, visit, arm].sum():,} of {len(failed):,} data sets"
             problems.setdefault(visit, f", in {count}, the {term} of {show(trial.arms[arm + 1])} {problem}")
         others = [name for name in self.effects if name != term]
-        self.refuse_visits(trial, problems, f"Leave it out with effect={others}." if others else "")
+        self.refuse_visits(trial, problems, f"To do without the {term}, give effect={others}." if others else "")
 
     def gathered(self, imputed: Imputations, by_term: Mapping[str, ByArm], *, title: str, words: str) -> Estimates:
         """Return the rows of those terms that were both asked for and found."""

@@ -201,11 +201,12 @@ def test_a_trial_that_nobody_left_has_the_direct_fit():
 
 
 def test_a_fit_that_fails_in_some_imputations_is_an_error():
-    data = DATA.assign(site=np.where(DATA.id == 5, "alone", "other"), y=DATA.y.mask(DATA.id == 5, 0))
+    is_apart = DATA.id.isin([5, 6])  # by a slope, which no level can stand for
+    data = DATA.assign(dose=is_apart * (DATA.id + 0.5), y=DATA.y.mask(is_apart, 0))
     imputed = pmm.impute(pmm.fit(counts.trial(data), MODEL, method=pmm.Bayes(M)))
-    empty = (totals(imputed)[:, 5] == 0).sum()
+    empty = (totals(imputed)[:, 5:7].sum(1) == 0).sum()
     with pytest.warns(pmm.PmmWarning, match="lacks"), pytest.raises(pmm.FitError, match=f"in {empty} of 1,000 data"):
-        pmm.negative_binomial(imputed, "site")
+        pmm.negative_binomial(imputed, "dose")
 
 
 def test_counts_too_large_to_fit_are_an_error(draws):
