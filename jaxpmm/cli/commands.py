@@ -5,7 +5,7 @@ import gc
 import io
 import sys
 import warnings
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import cast
 
@@ -21,6 +21,7 @@ app = App(name="jaxpmm", help=pmm.__doc__, version=pmm.__version__, default_para
 
 PLOT_SUFFIXES = (".png", ".svg", ".pdf")
 PLOT_DPI = 200
+PLOT_POINTS = 61
 GARBAGE_THRESHOLD = 200_000  # importing JAX makes many objects and little garbage
 
 
@@ -42,13 +43,14 @@ def demo(*, m: Count = 10_000, seed: int = 0, output: Path | None = None, overwr
         overwrite: Replace the files in that folder.
     """
     from ..plan.demo import FOLDER, run_demo, unused_folder
-    from ..plan.study import check_folder
+    from ..plan.folder import claimed
+    from ..plan.study import write_in
 
-    study = run_demo(m, seed)
-    method = next(iter(study.results.values())).notes["Method"]
-    print(f"{study}\n\nMethod: {method}.\n", flush=True)
-    folder = check_folder(output or (FOLDER if overwrite else unused_folder()), overwrite)
-    study.write(folder, overwrite)
+    with claimed(output or (FOLDER if overwrite else unused_folder()), overwrite) as folder:
+        study = run_demo(m, seed)
+        method = next(iter(study.results.values())).notes["Method"]
+        print(f"{study}\n\nMethod: {method}.\n", flush=True)
+        write_in(study, folder, overwrite, ["html"])
     print(f"Open {plain(folder / 'report.html')} for the tables, the plots and sliders for the deltas.")
 
 
@@ -83,9 +85,7 @@ def analyze(
         atomic.check_target(output, overwrite, saved.SUFFIXES)
     if delta is None and delta_arm:
         raise pmm.PmmError("--delta-arm needs --delta, the size of the shift.")
-    keys = (section or Section()).keys()
-    if delta is not None:
-        keys["delta"] = {"shift": delta, "arm": delta_arm}
+    keys = (section or Section()).keys({} if delta is None else {"delta": {"shift": delta, "arm": delta_arm}})
     trial = _trial(file, columns, reading)
     step = read_analysis("", keys, primary={}, folder=Path(), trial=trial)
     step.check(trial)
@@ -117,6 +117,8 @@ def tipping(
         plot: A .png, .svg or .pdf file for the plot of the estimate against the shift.
         overwrite: Replace the plot if it exists.
     """
+    import numpy as np
+
     from ..analysis import FitCache
     from ..errors import quiet
     from ..files import atomic
@@ -126,15 +128,23 @@ def tipping(
         atomic.check_target(plot, overwrite, PLOT_SUFFIXES)
     trial = _trial(file, columns, reading)
     keys = {"arm": compare, "axes": {"shift": 1, "arm": delta_arm or compare or trial.arms[1:]}}
-    step = read_tipping("", keys | (section or Section()).keys(), primary={}, folder=Path(), trial=trial)
+    step = read_tipping("", (section or Section()).keys(keys), primary={}, folder=Path(), trial=trial)
+    if len(step.axes) > 1:
+        raise pmm.PmmError("This command follows one axis. For two, write a plan with a [[tipping]] section.")
+    if step.ranges is not None and plot is None:
+        raise pmm.PmmError("ranges is the range of the plot, and does not limit the search. Add --plot, or remove it.")
     step.check(trial)
     surface = step.surface(FitCache(trial))
     with quiet():  # the message is printed
         point = surface.tipping_point()
+    if step.flat:
+        point = replace(point, message=step.flat[0])
     print(point)
     if plot is not None:
+        ranges = step.ranges or ([(-1, 1)] if step.flat else None)
+        values = None if ranges is None else np.linspace(*ranges[0], PLOT_POINTS)
         with atomic.writing(plot, overwrite) as temporary:
-            pmm.plots.tipping(surface).savefig(temporary, dpi=PLOT_DPI)
+            pmm.plots.tipping(surface, values).savefig(temporary, dpi=PLOT_DPI)
 
 
 @app.command(sort_key=3)
@@ -190,25 +200,26 @@ def check(plan: Path, /) -> None:
 
     checked = read_plan(plan)
     print(f"{checked.trial}\n\nThe plan's {len(checked.steps)} analyses are ready to run.")
+    for step in checked.steps:
+        for note in getattr(step, "flat", {}).values():
+            print(plain(f"Note on {step.name!r}: {note}"))
 
 
 @app.command(sort_key=5)
 def run(plan: Path, /, *, output: Path | None = None, overwrite: bool = False, formats: str = "html") -> None:
     """Run a plan, and write its report, results.csv and results.json.
 
+    If a section fails or the run is interrupted, the finished sections are written and marked as partial.
+
     Args:
         plan: The plan, a TOML file.
         output: The folder to write in. For plan.toml the default is plan-results, beside it.
-        overwrite: Replace those files if they exist.
+        overwrite: Replace an earlier run's files, and remove its reports in other formats.
         formats: Any of html, rtf and docx for the report, and ard for its unrounded numbers, with commas between.
     """
-    from ..plan.study import check_folder, file_names
+    from .running import run_and_write
 
-    folder = check_folder(output or plan.parent / f"{plan.stem}-results", overwrite, formats)
-    study = pmm.run_plan(plan)
-    study.write(folder, overwrite, formats)
-    first, *others, last = file_names(formats)
-    print(f"{study}\n\nWrote {plain(folder / first)}, with {', '.join(others)} and {last} beside it.")
+    run_and_write(plan, output or plan.parent / f"{plan.stem}-results", overwrite, formats)
 
 
 @app.command(sort_key=6)

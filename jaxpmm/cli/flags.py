@@ -8,13 +8,14 @@ from typing import Annotated, Literal
 from cyclopts import Parameter
 
 from .. import names
-from ..errors import SpecificationError
+from ..errors import SpecificationError, warn
 
 Labels = Annotated[list[str] | None, Parameter(consume_multiple=True)]
 Count = Annotated[int, Parameter(alias="-m")]
 
 DEFAULT_METHOD = "bayes"
 DEFAULT_M = 1000
+ONLY_IN_PLANS = ("data", "endpoint")
 
 
 @Parameter(name="*", group="File")
@@ -55,6 +56,8 @@ class Columns:
     "The visits in time order, where their labels do not tell it."
     outcome_is: Literal["score", "change"] | None = None
     "Whether the outcome is the score or its change from baseline. RTB needs it."
+    better: Literal["lower", "higher"] | None = None
+    "Whether a lower or a higher outcome is the better. Messages then name the arm that a result favours."
     where: list[str] | None = None
     "COLUMN=VALUE keeps those rows alone. Repeat it for more columns, or for more values of one."
     log: bool = False
@@ -130,13 +133,13 @@ class Section:
     settings: Annotated[list[str] | None, Parameter(name="--set")] = None
     "Any other key of a plan's section, as in --set at_most=7 or --set method.donors=reference. It may be repeated."
 
-    def keys(self) -> dict:
-        """Return the flags as a plan's keys.
+    def keys(self, others: dict | None = None) -> dict:
+        """Return the flags as a plan's keys. `others` come from a command's own flags, and --set can add to them.
 
         Those left at their defaults are left out, since not every analysis has them.
         """
         default = Section()
-        keys: dict = {"analysis": self.analysis}
+        keys: dict = {"analysis": self.analysis, **(others or {})}
         for name in ("strategy", "adjust", "seed", "level", "alternative", "margin"):
             if getattr(self, name) != getattr(default, name):
                 keys[name] = getattr(self, name)
@@ -146,6 +149,9 @@ class Section:
             keys["method"] = self._method()
         for setting in self.settings or []:
             _apply(setting, keys, defaults={"method": self._method()})
+        for key in ONLY_IN_PLANS:
+            if key in keys:
+                raise SpecificationError(f"--set {key} has an effect only in a plan. Use the flags, such as --where.")
         return keys
 
     def _model(self) -> dict[str, object]:
@@ -162,7 +168,13 @@ class Section:
         from ..plan.values import keys_of
 
         first = next(iter(keys_of(names.find(Method, self.method, "method"))), None)
-        return {"name": self.method, first: self.m} if first in SIZE_KEYS else {"name": self.method}
+        if first in SIZE_KEYS:
+            return {"name": self.method, first: self.m}
+        if self.m != DEFAULT_M:
+            warn(
+                f"-m has no effect on {self.method}. Remove it, or give the method's own key, as in --set method.b=500."
+            )
+        return {"name": self.method}
 
 
 def _apply(setting: str, keys: dict, defaults: dict) -> None:

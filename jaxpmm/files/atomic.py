@@ -1,7 +1,9 @@
 """Writing a file whole or not at all."""
 
 import contextlib
+import errno
 import os
+import sys
 import tempfile
 import uuid
 from collections.abc import Iterable, Iterator
@@ -9,6 +11,8 @@ from pathlib import Path
 
 from ..core.aliases import FilePath
 from ..errors import SpecificationError, show, show_all
+
+LOCK = ".jaxpmm.lock"
 
 
 def as_path(path: object) -> Path:
@@ -88,3 +92,47 @@ def making(folder: Path, keep: bool = True) -> Iterator[None]:
             for path in absent:
                 with contextlib.suppress(OSError):
                     path.rmdir()
+
+
+def _try_lock(descriptor: int) -> bool:
+    """Lock an open file, unless another holds it. The system frees the lock when its process ends, however it ends."""
+    try:
+        if sys.platform == "win32":
+            import msvcrt
+
+            msvcrt.locking(descriptor, msvcrt.LK_NBLCK, 1)
+        else:
+            import fcntl
+
+            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except OSError as error:  # any other error is from a file system that has no locks
+        return error.errno not in (errno.EAGAIN, errno.EACCES)
+    return True
+
+
+@contextlib.contextmanager
+def holding(folder: Path) -> Iterator[None]:
+    """Open a block in which the folder exists, and no other run can hold it."""
+    lock = folder / LOCK
+    with making(folder, keep=False):  # which removes it only if it is left empty
+        with _explained("write in", folder):
+            file = lock.open("ab")
+        with file:
+            # The last holder may have removed the file between its opening here and the locking.
+            if not (
+                _try_lock(file.fileno()) and lock.exists() and os.path.samestat(os.fstat(file.fileno()), lock.stat())
+            ):
+                raise SpecificationError(
+                    f"Another run is writing in {show(str(folder))}. Wait for it, or choose another folder."
+                )
+            try:
+                yield
+            finally:
+                with contextlib.suppress(OSError):
+                    lock.unlink()
+
+
+def remove(path: Path) -> None:
+    """Remove a file, if it is there."""
+    with _explained("remove", path):
+        path.unlink(missing_ok=True)

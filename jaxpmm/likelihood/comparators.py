@@ -44,6 +44,7 @@ Rule: TypeAlias = str | Mapping[Label, str]
 
 CARRYING = {"LOCF": "last observation carried forward (LOCF)", "BOCF": "baseline observation carried forward (BOCF)"}
 COMPLETERS = "completers"
+LEAST_SQUARES = "least squares; residual degrees of freedom; frequentist"
 FILLED = "The resulting data were"
 CAUTION = "a single imputation treated as observed, so the estimate can be biased and its standard error too small"
 
@@ -129,6 +130,11 @@ class Comparator(DirectAnalysis):
     def _name(self) -> str:
         return "LOCF and BOCF" if isinstance(self.rule, Mapping) else _spelt(self.rule, (*CARRYING, COMPLETERS))
 
+    @property
+    def _is_least_squares(self) -> bool:
+        """Whether it is a plain ANCOVA, whose standard errors Kenward and Roger's adjustment leaves as they are."""
+        return self.model is None and self.variances == "joint" and self.reml and self.vcov != "empirical"
+
     def compared(self, trial: Trial) -> list[Label]:
         return comparisons_of(trial, self.contrasts).labels
 
@@ -199,14 +205,14 @@ class Comparator(DirectAnalysis):
                 f"{variances}.",
             )
         )
-        # With one variance, Kenward and Roger's adjustment leaves the standard errors of least squares as they are.
-        is_least_squares = self.variances == "joint" and self.reml and fitted.vcov != "empirical"
-        errors = Note() if is_least_squares else describe_variance(fitted.vcov, f", with {SATTERTHWAITE}")
+        errors = Note() if self._is_least_squares else describe_variance(fitted.vcov, f", with {SATTERTHWAITE}")
         return model, combined(model, averaging(self.weights), describe_comparisons(trial, self.contrasts), errors)
 
     def check(self, trial: Trial) -> None:
-        analysis, filled = self._filled(self.account(trial).trial)
-        analysis.check(filled)
+        listing = self.account(trial)
+        warn_of_unstated(listing)
+        analysis, filled = self._filled(listing.trial)
+        analysis.check_design(unimputed(filled))
 
     def run(self, trial: Trial) -> Result:
         check_trial(trial)
@@ -224,7 +230,8 @@ class Comparator(DirectAnalysis):
         name = "Completers" if self._name == COMPLETERS else self._name
         title = f"{name} {'ANCOVA' if self.model is None else 'MMRM'} of {trial.roles.outcome}"
         estimates = dataclasses.replace(estimates, title=title, words=words, assumptions=notes, within_covariance=None)
-        return tested(self, listing, estimates, fitted.variance_note(SATTERTHWAITE))
+        variance = short_only(LEAST_SQUARES) if self._is_least_squares else fitted.variance_note(SATTERTHWAITE)
+        return tested(self, listing, estimates, variance)
 
 
 @guarded

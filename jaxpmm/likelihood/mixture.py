@@ -14,6 +14,7 @@ from ..data.trial import Trial
 from ..errors import SpecificationError, check_number, check_type, show, warn
 from ..imputation.estimand import warn_of_unstated
 from ..imputation.handlings import StrategyLike
+from ..imputation.listing import Listing
 from ..imputation.listing_notes import describe_estimand
 from ..inference.base import check_trial
 from ..inference.choosing import make, options_besides
@@ -173,6 +174,18 @@ class LsmeanMixture(MixedModelAnalysis):
                 "them in events=. Otherwise leave their reason empty."
             )
 
+    def _doubt_composites(self, listing: Listing) -> None:
+        """Warn of subjects whose outcome a composite settles, and whom `dropouts` gives another mean."""
+        trial = listing.trial
+        (visit,) = self.visits(trial)
+        named = trial.with_reason(list(self.patterns)) if self.patterns else False
+        overruled = trial.replaced[:, visit] & ~np.asarray(named)
+        if self.dropouts is not None and overruled.any():
+            warn(
+                f"Subject {trial.named(overruled)} has a composite's value, which enters the model's fit, but in the "
+                "mixture takes the pattern of the drop-outs. Give that reason its own pattern in patterns=."
+            )
+
     def _sources(self, design: Design, group: Group, arm: int) -> list[tuple[Source, float]]:
         (visit,) = self.visits(design.trial)
         return [(_source(design, item, arm, visit), weight) for item, weight in _weights(group.pattern).items()]
@@ -192,7 +205,10 @@ class LsmeanMixture(MixedModelAnalysis):
     def check(self, trial: Trial) -> None:
         groups, counts = self._groups(trial)
         self._doubt_completers(trial)
-        self._pattern_rows(self.design(self.account(trial)), groups, counts)
+        listing = self.account(trial)
+        warn_of_unstated(listing)
+        self._doubt_composites(listing)
+        self._pattern_rows(self.design(listing), groups, counts)
 
     def run(self, trial: Trial) -> Mixture:
         check_trial(trial)
@@ -202,6 +218,7 @@ class LsmeanMixture(MixedModelAnalysis):
         self._doubt_completers(trial)
         listing = self.account(trial)
         warn_of_unstated(listing)
+        self._doubt_composites(listing)
         design = self.design(listing)
         pattern_rows = self._pattern_rows(design, groups, counts)
         fitted = self.fit(design)

@@ -110,8 +110,14 @@ class ObservedMmrm(MixedModelAnalysis):
     def _combinations(self, design: Design) -> np.ndarray:
         return combinations(design, timepoints(design.trial, self.visit), self.rows(design.trial), self.weights)
 
+    def check_design(self, listing: Listing) -> None:
+        """Refuse a model whose LS means and contrasts cannot be estimated from these outcomes."""
+        self._combinations(self.design(listing))
+
     def check(self, trial: Trial) -> None:
-        self._combinations(self.design(self.account(trial)))
+        listing = self.account(trial)
+        warn_of_unstated(listing)
+        self.check_design(listing)
 
     def analyse(self, listing: Listing, data_were: str = OBSERVED) -> tuple[MixedModel, Estimates]:
         """Fit the model, and estimate the LS means and contrasts as one data set's."""

@@ -8,27 +8,18 @@ from ..errors import SpecificationError, check_type, show
 from ..imputation.handlings import Composite, Estimand, StrategyLike
 from .values import Table
 
-OUTCOME_KEYS = (
-    "outcome",
-    "outcomes",
-    "param",
-    "log",
-    "layout",
-    "count",
-    "event",
-)  # a change in any of these is another outcome
 OF_THE_OUTCOME = ("outcome_is", "better", "levels", "log")  # the keys of [data] that describe one outcome alone
 # The keys of an analysis that have the outcome's units or direction.
 WITH_UNITS = ("margin", "alternative", "delta", "at_most", "at_least", "of", "event", "change", "ratios")
+METHOD_UNITS = ("bounds", "step")  # and those of a method
 FORMULAS = ("model", "analysis_model", "adjust")
 
 
-def is_another_outcome(data: Table, parent: Table) -> bool:
-    return any(data.get(key) != parent.get(key) for key in OUTCOME_KEYS)
+def changed_data(parent: Table, changes: object, is_other: bool = False) -> Table:
+    """Return [data] with a section's changes. An empty text takes a key out.
 
-
-def changed_data(parent: Table, changes: object) -> Table:
-    """Return [data] with a section's changes. An empty text takes a key out."""
+    `is_other` says that the changes have been found to read another measurement, though they name the same column.
+    """
     check_type("data", changes, Mapping, "a table of the keys of [data] that differ, as in { param = 'WEIGHT' }")
     assert isinstance(changes, Mapping)
     kept = dict(parent)
@@ -38,6 +29,8 @@ def changed_data(parent: Table, changes: object) -> Table:
                 f"Another outcome needs its own baseline, in place of {show(parent['baseline'])}. Give it in data, or "
                 "baseline = '' for none."
             )
+        is_other = True
+    if is_other:
         kept = {key: value for key, value in parent.items() if key not in OF_THE_OUTCOME}
     return {key: value for key, value in {**kept, **changes}.items() if value != ""}
 
@@ -51,6 +44,14 @@ def not_for_another_outcome(keys: Table, parent: Trial, own: Trial) -> dict[str,
         reason = "it names another outcome's baseline"
         withheld |= {key: reason for key in FORMULAS if named.search(str(keys.get(key, "")))}
     return withheld
+
+
+def without_units(method: object) -> tuple[object, dict[str, object]]:
+    """Split a plan's method into the rest, and its keys that are in the outcome's units."""
+    if not isinstance(method, Mapping):
+        return method, {}
+    units = {key: method[key] for key in METHOD_UNITS if key in method}
+    return {key: value for key, value in method.items() if key not in units}, units
 
 
 def refuse_composite_values(strategy: StrategyLike) -> None:

@@ -1,6 +1,6 @@
 """What a section takes from [primary], or from its endpoint. No unit or direction passes to another scale."""
 
-from collections.abc import Callable, Container, Mapping
+from collections.abc import Callable, Container
 from typing import NamedTuple
 
 from .. import names
@@ -10,7 +10,7 @@ from ..errors import quiet, warn
 from ..imputation.handlings import has_rules, restated
 from ..inference.base import AnyAnalysis
 from ..results.terms import OUTCOME
-from . import endpoints
+from . import endpoints, measurement, values
 from .sections import IMPUTING_KEYS, primary_strategy, section_strategy
 from .showing import SHOWING_KEYS
 from .step import DirectStep, Step, TippingStep
@@ -25,6 +25,7 @@ SCALED = (
     "ratios",
 )  # whether these pass depends on what the section measures
 NOT_ITS_OWN = "this analysis does not take it"
+NOT_INHERITED = "this analysis takes it only from its own section"
 
 # The keys whose loss changes what is estimated or tested, and the value at which each changes nothing.
 # The others, such as a seed or a strategy in a section that does not impute, are only noted.
@@ -40,6 +41,9 @@ WEIGHTY: dict[str, object] = {
     "by": None,
 }
 
+
+# The loss of these matters only to an analysis that has the key too, and would take its default.
+WEIGHTY_IF_OWN: dict[str, object] = {"weights": "subjects", "of": "outcome", "event": None}
 
 NEVER_PASSED = ("name", "data", "endpoint")
 
@@ -109,25 +113,45 @@ def _without(table: Table, keys: Container[str]) -> Table:
     return {key: value for key, value in table.items() if key not in keys}
 
 
-def _matters(key: str, reason: str, section: Table, primary: Table) -> bool:
-    if key in endpoints.FORMULAS and reason != NOT_ITS_OWN:
+def _matters(key: str, reason: str, section: Table, primary: Table, options: Container[str]) -> bool:
+    if key in endpoints.FORMULAS and reason not in (NOT_ITS_OWN, NOT_INHERITED):
         return True
+    if key in WEIGHTY_IF_OWN:
+        return key in options and primary[key] != WEIGHTY_IF_OWN[key]
     if key == "adjust" and ("model" in section or "model" in primary):  # a model names its own covariates
         return False
     return key in WEIGHTY and primary[key] != WEIGHTY[key]
 
 
-def inherit(read: Callable[[Table], Step], section: Table, parent: Parent, data: Table, trial: Trial) -> InheritedStep:
+def _refuse_inherited_composites(section: Table, primary: Table, trial: Trial) -> None:
+    """Refuse the parent's composite values, unless the section's own strategy stands by itself."""
+    inherited = primary_strategy(primary)
+    if "strategy" in section:
+        own = values.strategy(section["strategy"])
+        if restated(trial, inherited, own) is own:
+            return
+    if "estimand" not in section:
+        endpoints.refuse_composite_values(inherited)
+
+
+def inherit(
+    read: Callable[[Table], Step], section: Table, parent: Parent, data: Table, trial: Trial, is_other: bool
+) -> InheritedStep:
     """Return a section's step, and a note of what it took.
 
-    `read` makes the step from the keys that the parent passes on.
+    `read` makes the step from the keys that the parent passes on. `is_other` says that it has another measurement.
     """
     primary = _without(parent.keys, NEVER_PASSED)
     withheld = _other_threshold(section, primary)
-    if endpoints.is_another_outcome(data, parent.data):
+    method_units: dict[str, object] = {}
+    if is_other:
         withheld |= endpoints.not_for_another_outcome(primary, parent.trial, trial)
-        if not isinstance(section.get("strategy", section.get("estimand")), Mapping):
-            endpoints.refuse_composite_values(primary_strategy(primary))
+        if measurement.differs(data, parent.data, (*measurement.FILE_KEYS, "time")):
+            withheld["tau"] = "it is in the unit of other times"
+        _refuse_inherited_composites(section, primary, trial)
+        if "method" in primary and "method" not in section:
+            method, method_units = endpoints.without_units(primary["method"])
+            primary = {**primary, "method": method}
     with quiet():
         draft = read(_without(primary, [*withheld, *SCALED]))
         withheld |= _other_scale(draft, parent, section, _without(primary, withheld), trial)
@@ -149,10 +173,19 @@ def inherit(read: Callable[[Table], Step], section: Table, parent: Parent, data:
             )
     unsaid = [key for key in primary if key not in section]
     taken = [key for key in unsaid if key in offered and key in accepted]
-    left = {key: withheld.get(key, NOT_ITS_OWN) for key in unsaid if key not in taken}
+    options = step.analysis.option_names()
+    left = {
+        key: withheld.get(key, NOT_INHERITED if key in options else NOT_ITS_OWN) for key in unsaid if key not in taken
+    }
+    if method_units and "method" in taken:
+        given = " and ".join(f"{key} = {value!r}" for key, value in method_units.items())
+        warn(
+            f"The method's {given} in {parent.name} does not apply here: it is for another outcome. Give this section "
+            "its own method."
+        )
     for key, reason in left.items():
-        if _matters(key, reason, section, primary):
-            can_be_given = key in withheld or key in step.analysis.option_names()
+        if _matters(key, reason, section, primary, options):
+            can_be_given = key in withheld or key in options
             advice = f"Give this section its own {key}." if can_be_given else "Allow for that when you compare the two."
             warn(f"{key} = {primary[key]!r} in {parent.name} does not apply here: {reason}. {advice}")
     keys = {key: primary[key] for key in taken} | dict(section)

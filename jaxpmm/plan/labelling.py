@@ -4,8 +4,6 @@ import dataclasses
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
-import numpy as np
-
 from ..core.aliases import Label
 from ..data.labels import locate, loose
 from ..data.trial import Trial
@@ -14,7 +12,7 @@ from ..errors import SpecificationError, check_type, show, show_all, unknown
 from ..text.display import MOST_DECIMALS
 from ..text.labels import DisplayLabels
 from . import values
-from .endpoints import is_another_outcome
+from .measurement import source_words
 from .values import Table
 
 OWN_KEYS = ("outcome", "population", "decimals")  # which one analysis can set for itself
@@ -27,6 +25,7 @@ class Source(NamedTuple):
     data: Table
     trial: Trial
     parent: str | None
+    is_other: bool  # whether it has another measurement than that endpoint
 
 
 def read_labels(section: Table, sources: Mapping[str, Source]) -> dict[str, DisplayLabels]:
@@ -52,8 +51,13 @@ def read_labels(section: Table, sources: Mapping[str, Source]) -> dict[str, Disp
             taken = _checked(section)
         else:
             taken = _passed_on(stated[source.parent], sources[source.parent], source)
-        stated[name] = taken | _checked(own.get(name, {}))
         default = labels_of(source.trial)
+        if source.parent is not None and source.is_other:
+            parent = sources[source.parent]
+            words = source_words(source.data, parent.data)
+            if words and default.outcome == labels_of(parent.trial).outcome:  # two measurements never share a name
+                taken["outcome"] = f"{default.outcome} ({words})"
+        stated[name] = taken | _checked(own.get(name, {}))
         named_arms = {arm: words for arm, words in arms.items() if arm in default.arms}
         labels[name] = dataclasses.replace(
             default,
@@ -77,27 +81,11 @@ def _checked(keys: Table) -> dict:
 def _passed_on(stated: dict, parent: Source, own: Source) -> dict:
     """Return an outcome's words never pass to another outcome, nor a population's to other subjects."""
     withheld = []
-    if is_another_outcome(own.data, parent.data) or not _share_outcomes(own.trial, parent.trial):
+    if own.is_other:
         withheld += ["outcome", "decimals"]
     if list(own.trial.subjects) != list(parent.trial.subjects):
         withheld.append("population")
     return {key: value for key, value in stated.items() if key not in withheld}
-
-
-def _share_outcomes(one: Trial, other: Trial) -> bool:
-    """Say whether they agree where both have a value, since `where` can choose another measurement."""
-    if one is other:
-        return True
-
-    def common(these: Sequence[Label], those: Sequence[Label]) -> tuple[list[int], list[int]]:
-        positions = {label: k for k, label in enumerate(those)}
-        shared = [k for k, label in enumerate(these) if label in positions]
-        return shared, [positions[these[k]] for k in shared]
-
-    own_subjects, other_subjects = common(one.subjects, other.subjects)
-    own_visits, other_visits = common(one.visits, other.visits)
-    difference = one.y[np.ix_(own_subjects, own_visits)] - other.y[np.ix_(other_subjects, other_visits)]
-    return not np.nan_to_num(difference).any()
 
 
 def _renamed(kind: str, given: object, present: Sequence[Label]) -> dict[Label, str]:

@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import hashlib
 import tomllib
-from collections.abc import Iterator, Mapping
+from collections.abc import Container, Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
@@ -13,11 +13,11 @@ from ..core import limits
 from ..core.aliases import FilePath, Notes
 from ..data.readers.delimited import decode
 from ..data.trial import Trial
-from ..errors import PmmError, SpecificationError, check_type, show, unknown
+from ..errors import PmmError, SpecificationError, check_type, collected, show, unknown, warn
 from ..files.atomic import as_path
 from ..files.header import check_version
 from ..text.labels import DisplayLabels
-from . import values
+from . import measurement, values
 from .data import DATA_FILES, read_trial
 from .endpoints import changed_data
 from .inheritance import Parent, inherit
@@ -35,6 +35,7 @@ TOP_KEYS = ("version", "title", "data", "primary", *LISTED, "report")
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Plan:
     title: str
+    primary: str  # the name of the primary analysis
     text: str
     hashes: dict[str, str]  # SHA-256, by the name that the plan gives each file
     trial: Trial  # that of [data]
@@ -44,6 +45,18 @@ class Plan:
     parents: dict[str, str | None]  # the analysis that each step follows, by its name
     families: list[Family]
     labels: dict[str, DisplayLabels]  # each step's, by its name
+
+    def without(self, names: Container[str]) -> "Plan":
+        """Leave some sections out. One that followed any of them then stands by itself."""
+        steps = [step for step in self.steps if step.name not in names]
+        parents = {step.name: self.parents[step.name] for step in steps}
+        return dataclasses.replace(
+            self,
+            steps=steps,
+            trials={name: self.trials[name] for name in parents},
+            parents={name: None if parent in names else parent for name, parent in parents.items()},
+            families=[family for family in self.families if family.name not in names],
+        )
 
     def labels_of(self, name: str) -> DisplayLabels:
         """Return what the report calls one step's arms, visits, outcome and population."""
@@ -82,6 +95,7 @@ def read_plan(path: FilePath) -> Plan:
     hashes |= {name: _hash(values.file_in(file.parent, name)) for name in _files(reader.data, sections)}
     return Plan(
         title=values.text(content, "title", f"Analysis of {labels[sections[0].name].outcome}"),
+        primary=sections[0].name,
         text=text,
         hashes=hashes,
         trial=labelled[reader.trial],
@@ -110,11 +124,37 @@ class Reader:
         self.families: list[Family] = []
         self.sources: dict[str, Source] = {}
 
+    def _read(self, data: Table) -> Trial:
+        return read_trial(data, self.folder, self.content)
+
     def _trial(self, data: Table) -> Trial:
         if data not in self.data:
-            self.read.append(read_trial(data, self.folder, self.content))
+            self.read.append(self._read(data))
             self.data.append(data)
         return self.read[self.data.index(data)]
+
+    def _own_data(self, parent: Parent, changes: object) -> tuple[Table, bool]:
+        """Apply a section's changes to [data], and say whether they read another measurement than the parent's."""
+        data = changed_data(parent.data, changes)
+        if measurement.differs(data, parent.data, measurement.OUTCOME_KEYS):
+            return data, True
+        if not measurement.differs(data, parent.data, measurement.SOURCE_KEYS):
+            return data, False
+        as_other = changed_data(parent.data, changes, is_other=True)
+        try:
+            with collected() as messages:
+                trial = self.read[self.data.index(data)] if data in self.data else self._read(data)
+        except PmmError:
+            if as_other == data:
+                raise
+            return as_other, True  # the parent's levels or logarithm may not suit these values
+        is_same = measurement.is_same_measurement(data, trial, parent.data, parent.trial, self.folder)
+        if data not in self.data and (is_same or as_other == data):
+            self.data.append(data)
+            self.read.append(trial)
+            for message in messages:
+                warn(message)
+        return (data, False) if is_same else (as_other, True)
 
     def _parent(self, section: Section) -> Parent | None:
         if section.kind in ("primary", "endpoint") and "endpoint" in section.keys:
@@ -134,8 +174,9 @@ class Reader:
             return
         parent = self._parent(section)
         data = self.content["data"] if parent is None else parent.data
-        if "data" in section.keys:
-            data = changed_data(data, section.keys["data"])
+        is_other = False
+        if parent is not None and "data" in section.keys:
+            data, is_other = self._own_data(parent, section.keys["data"])
         if section.keys.get("strategy") == "events" and "events" not in data:
             raise SpecificationError("strategy = 'events' needs an events table. Name one in [data].")
         trial = self._trial(data)
@@ -144,12 +185,12 @@ class Reader:
             step = read({})
             keys = section.keys
         else:
-            step, self.notes[section.name], keys = inherit(read, section.keys, parent, data, trial)
+            step, self.notes[section.name], keys = inherit(read, section.keys, parent, data, trial, is_other)
         step.check(trial)
         self.steps.append(step)
         self.trials[section.name] = trial
         followed = None if parent is None else values.text(section.keys, "endpoint", self.steps[0].name)
-        self.sources[section.name] = Source(data=data, trial=trial, parent=followed)
+        self.sources[section.name] = Source(data=data, trial=trial, parent=followed, is_other=is_other)
         if section.kind in ("primary", "endpoint"):
             name = "[primary]" if parent is None else show(section.name)
             self.parents[section.name] = Parent(name=name, keys=keys, step=step, data=data, trial=trial)

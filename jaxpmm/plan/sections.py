@@ -1,5 +1,6 @@
 """From a section of a plan to a step. Its keys are the fields of the analysis that it names."""
 
+import dataclasses
 from pathlib import Path
 
 import numpy as np
@@ -7,7 +8,7 @@ import numpy as np
 from .. import names
 from ..analysis import as_method
 from ..data.trial import Trial
-from ..errors import SpecificationError, check_number, unknown
+from ..errors import SpecificationError, check_number, quiet, unknown
 from ..imputation.deltas import Delta
 from ..imputation.handlings import StrategyLike, restated
 from ..inference.base import Analysis, AnyAnalysis, DirectAnalysis
@@ -115,12 +116,34 @@ def read_tipping(name: str, section: Table, primary: Table, folder: Path, trial:
     target = target_of(
         trial, kinds[0], arm=section.get("arm"), visit=visit, term=section.get("term"), options=options, method=method
     )
+    imputing = _imputing(section, primary, folder, target.analysis, trial)
+    with quiet():  # the step's check gives the estimand's warnings
+        imputed = imputing.imputed_in(imputing.analysed(trial))
+    flat = {k: _flat_note(axis) for k, axis in enumerate(axes) if _is_flat(axis, imputed)}
     return TippingStep(
         name=name,
         target=target,
-        imputing=_imputing(section, primary, folder, target.analysis, trial),
-        axes=axes,
+        imputing=imputing,
+        axes=[dataclasses.replace(axis, allow_empty=True) if k in flat else axis for k, axis in enumerate(axes)],
+        flat=flat,
         ranges=_ranges(section["ranges"], len(axes)) if "ranges" in section else None,
+    )
+
+
+def _is_flat(axis: Delta, trial: Trial) -> bool:
+    """Say whether an axis moves nothing because its arms have nothing to move, or because the plan allows that.
+
+    One that is empty for its reason, visit or subjects alone is more likely a mistake, and the step refuses it.
+    """
+    if dataclasses.replace(axis, allow_empty=True).reach(trial).rows.size:
+        return False
+    return axis.allow_empty or not Delta(1, arm=axis.arm, allow_empty=True).reach(trial).rows.size
+
+
+def _flat_note(axis: Delta) -> str:
+    return (
+        f"The axis {axis.label!r} is flat: none of its subjects has a value imputed from an intercurrent event on, so "
+        "no shift along it changes the result."
     )
 
 

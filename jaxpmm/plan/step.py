@@ -1,17 +1,17 @@
 """One analysis of a plan: what can be told of it without fitting, and how it runs."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TypeAlias
 
 from ..analysis import FitCache, check_estimand
 from ..data.trial import Trial
 from ..errors import SpecificationError
 from ..imputation.deltas import Delta
-from ..imputation.estimand import analysed
+from ..imputation.estimand import analysed, imputed_at
 from ..imputation.handlings import StrategyLike
 from ..imputation.imputations import Imputations
 from ..imputation.methods import DEFAULT_BOOTSTRAP_SAMPLES, CondMean, Method
-from ..imputation.moves import VaryingDelta, as_deltas
+from ..imputation.moves import VaryingDelta, as_deltas, warn_of_skipped
 from ..inference.base import Analysis, DirectAnalysis
 from ..inference.congenial import with_covariates
 from ..models.model import Model
@@ -47,6 +47,18 @@ class Imputing:
     def analysed(self, trial: Trial) -> Trial:
         return analysed(trial, self.strategy, self.after_event)
 
+    def imputed_in(self, trial: Trial) -> Trial:
+        """Narrow the trial that the estimand leaves to the values that the method imputes, which deltas move."""
+        only = self.method.only_visit(trial)
+        return trial if only is None else imputed_at(trial, only)
+
+    def warn_of_skipped(self, trial: Trial, axes: list[Delta]) -> None:
+        """Warn of the drop-outs whom neither the deltas nor the axes move, as the analysis will."""
+        deltas = [
+            one for item in self.delta for one in as_deltas(item.deltas if isinstance(item, VaryingDelta) else item)
+        ]
+        warn_of_skipped(self.imputed_in(trial), [*deltas, *axes])
+
     def _model(self, trial: Trial) -> Model:
         return with_covariates(trial, self.model, self.method, self.strategy, self.analysis.adjustment(trial))
 
@@ -76,7 +88,7 @@ class Imputing:
     def check_deltas(self, trial: Trial, deltas: list[Delta]) -> None:
         outcome = self.method.outcome(trial)
         for delta in deltas:
-            delta.reach(trial)
+            delta.reach(self.imputed_in(trial))
             outcome.check_delta(delta, trial)
 
     def impute(self, fits: FitCache) -> Imputations:
@@ -109,6 +121,7 @@ class ImputingStep:
     def check(self, trial: Trial) -> None:
         trial = self.imputing.analysed(trial)
         self.imputing.check(trial)
+        self.imputing.warn_of_skipped(trial, [])
         self.imputing.check_interval(self.analysis.hypothesis)
         self.showing.check(self.analysis, trial)
 
@@ -123,6 +136,7 @@ class TippingStep:
     imputing: Imputing
     axes: list[Delta]
     ranges: list[Range] | None
+    flat: dict[int, str] = field(default_factory=dict)  # a note for each axis that moves nothing, by its position
 
     @property
     def analysis(self) -> Analysis:
@@ -132,6 +146,7 @@ class TippingStep:
         trial = self.imputing.analysed(trial)
         self.imputing.check(trial)
         self.imputing.check_deltas(trial, self.axes)
+        self.imputing.warn_of_skipped(trial, self.axes)
         self.imputing.check_interval(self.target.analysis.hypothesis)
         self.target.check(trial, self.imputing.method, self.axes)
 

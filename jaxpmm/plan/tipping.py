@@ -1,5 +1,8 @@
 """A plan's tipping analysis: a tipping point along each axis, and the ranges to draw."""
 
+import dataclasses
+from collections.abc import Mapping
+from types import MappingProxyType
 from typing import NamedTuple
 
 import numpy as np
@@ -38,6 +41,7 @@ class Tipping(NamedTuple):
     ranges: list[Range]
     smooth: SmoothSurface | None = None
     directions: tuple[np.ndarray, ...] = ()  # in which each of the points was sought
+    flat: Mapping[int, str] = MappingProxyType({})  # a note for each axis that moves nothing, by its position
 
     @property
     def messages(self) -> list[str]:
@@ -54,6 +58,15 @@ class Tipping(NamedTuple):
 
 
 def run_tipping(step: TippingStep, fits: FitCache) -> Tipping:
+    """Find the tipping point along each axis. A flat axis has its note as its message."""
+    tipping = _along_axes(step, fits)
+    points = [
+        dataclasses.replace(point, message=step.flat.get(k, point.message)) for k, point in enumerate(tipping.points)
+    ]
+    return tipping._replace(points=points, flat=step.flat)
+
+
+def _along_axes(step: TippingStep, fits: FitCache) -> Tipping:
     surface = step.surface(fits)
     origin = np.zeros(len(step.axes))
     _, conclusion = surface.concluded(None, "p", None, origin)
@@ -71,6 +84,8 @@ def run_tipping(step: TippingStep, fits: FitCache) -> Tipping:
         by_slope = STANDARD_ERRORS * float(start.se) / abs(slope) if slope else 1.0
         end = _rounded(max([by_slope, *(PAST_TIPPING * point.crossings[:1])]))
         ranges.append((-end, end))
+    moving = [span for k, span in enumerate(ranges) if k not in step.flat]
+    ranges = [moving[0] if moving and k in step.flat else span for k, span in enumerate(ranges)]
     return Tipping(surface=surface, points=points, ranges=step.ranges or ranges, directions=tuple(directions))
 
 

@@ -16,13 +16,15 @@ from ..data.labels import as_list
 from ..errors import SpecificationError, check_type, quiet
 from ..imputation.deltas import Delta
 from ..sensitivity.base import AnySurface, toward_change
+from ..sensitivity.criterion import labelled, main_side
 from ..sensitivity.grid import Grid, as_axes
+from ..sensitivity.precision import with_error
 from ..text.labels import DisplayLabels
 from ..text.phrases import sentence_case
 from .canvas import COLOURS, GREY, RATIO_TICKS, WIDE_RATIOS, as_text, finished, new_axes
 
 BANDS = ["#2166AC", "#67A9CF", "#D1E5F0", "#FEE0B6", "#FDB863", "#E08214"]
-OTHER_WAY = "#AA4499"  # significant, but on the other side from the conclusion
+OTHER_WAY = "#AA4499"  # significant harm or, if no side is known to be good, significance against the conclusion
 OTHER_WAY_HATCH = "//"
 HEATMAP_HEIGHT = 5.2  # inches
 LEGEND_POINTS = 13  # a line of a legend, in points
@@ -87,9 +89,11 @@ def tipping(
     ax.axhline(hypothesis.margin, color=GREY, linewidth=0.8)
 
     with quiet():
-        crossings = t[0] + surface.tipping_point(direction, start=t[0] * direction).crossings
-    for crossing in crossings[crossings <= t[-1]]:
-        label = f"p = {1 - hypothesis.level:.3g} at {_amount(surface, direction, crossing)}"
+        point = surface.tipping_point(direction, start=t[0] * direction)
+    for crossing, error in zip(t[0] + point.crossings, point.crossing_errors):
+        if crossing > t[-1]:
+            break
+        label = f"p = {1 - hypothesis.level:.3g} at {_amount(surface, direction, crossing, error)}"
         ax.axvline(crossing, color=COLOURS[1], linestyle="--", linewidth=1.2)
         ax.plot(crossing, hypothesis.margin, "D", color=COLOURS[1], label=label)
     names = _delta_names(surface, labels)
@@ -100,7 +104,7 @@ def tipping(
     if direction[direction != 0].tolist() == [1]:
         _show_multipliers(ax.xaxis, surface, names, int(np.argmax(direction)))
     ax.margins(x=0)
-    ax.legend(frameon=False, loc="lower left", bbox_to_anchor=(0, 1), ncols=3, fontsize="small")
+    ax.legend(frameon=False, loc="lower left", bbox_to_anchor=(0, 1), ncols=2, fontsize="small")
     return finished(ax)
 
 
@@ -128,11 +132,13 @@ def _target(surface: AnySurface, labels: DisplayLabels | None) -> str:
     return surface.about.target if ratio is None else surface.about.target.replace(f"log {ratio}", ratio)
 
 
-def _amount(surface: AnySurface, direction: np.ndarray, distance: float) -> str:
-    multipliers = surface.about.scales.multipliers(distance * direction)
+def _amount(surface: AnySurface, direction: np.ndarray, distance: float, error: float) -> str:
+    scales = surface.about.scales
+    multipliers = scales.multipliers(distance * direction)
     if multipliers is None or direction[direction != 0].tolist() != [1]:
-        return f"{distance:.3g}"
-    return f"{multipliers[np.argmax(direction)]:.3g} times"
+        return with_error(distance, error)
+    k = np.argmax(direction)
+    return with_error(multipliers[k], scales.multiplier_errors(distance * direction, error * direction)[k], " times")
 
 
 def _ticks_as_ratios(axis: Axis, shift: float) -> None:
@@ -178,7 +184,9 @@ def _line_name(names: list[str], direction: np.ndarray) -> str:
 def heatmap(
     surface: AnySurface, xs: ArrayLike, ys: ArrayLike, ax: Axes | None = None, *, labels: DisplayLabels | None = None
 ) -> Figure:
-    """Plot the p-value over two deltas, with the tipping boundary. Significance the other way is hatched purple.
+    """Plot the p-value over two deltas, with the tipping boundary.
+
+    Significant harm is hatched purple. If the trial has no `better`, significance against the conclusion is.
 
     Args:
         surface: What `surface` returns for two deltas.
@@ -233,20 +241,19 @@ def heatmap(
 
 
 def _mark_sides(ax: Axes, surface: AnySurface, grid: Grid, labels: DisplayLabels | None) -> list[Artist]:
-    """Paint over where the result is significant on the other side from that with no delta. Gives the legend's keys."""
+    """Paint over where the result is significant against the main side, and return the legend's keys."""
     criterion, conclusion = surface.concluded(None, "p", None, np.zeros(2))
-    if labels is not None and criterion.arms is not None:
-        arm, reference = criterion.arms
-        criterion = criterion._replace(arms=(_arm(labels, arm), _arm(labels, reference)))
-    is_other_side = conclusion.side * (grid.estimate - conclusion.value) < 0
+    criterion = labelled(criterion, labels)
+    side = main_side(criterion, conclusion)
+    is_other_side = side * (grid.estimate - conclusion.value) < 0
     keys: list[Artist] = []
     if (grid.p[~is_other_side] < criterion.alpha).any():
-        keys.append(Patch(color=BANDS[1], label=as_text(criterion.words(conclusion.side))))
+        keys.append(Patch(color=BANDS[1], label=as_text(criterion.words(side))))
     if (grid.p[is_other_side] < criterion.alpha).any():
         p = np.where(is_other_side, np.clip(grid.p, SMALLEST_P, 1), 1)
         x, y = grid.axes
         ax.contourf(x, y, p.T, [0, criterion.alpha], colors=[OTHER_WAY], hatches=[OTHER_WAY_HATCH])
-        label = as_text(criterion.words(-conclusion.side))
+        label = as_text(criterion.words(-side))
         keys.append(Patch(facecolor=OTHER_WAY, hatch=OTHER_WAY_HATCH, label=label))
     return keys
 

@@ -46,6 +46,8 @@ def render(document: Document) -> str:
     grouping = [f"group{number}{ending}" for number in range(1, groups + 1) for ending in ("", "_level")]
     columns = [*grouping, *AFTER_GROUPS, *OURS]
     frame = pd.DataFrame([[record.get(name) for name in columns] for record in records], columns=columns, dtype=object)
+    if document.partial:
+        frame["partial"] = document.partial
     text = io.StringIO()
     write_csv(frame, text)
     return text.getvalue()

@@ -106,6 +106,7 @@ Block: TypeAlias = Heading | Paragraph | Table | Picture | Verbatim | Sliders
 class Document:
     title: str
     blocks: list[Block]
+    partial: str = ""  # what is lacking, if some sections of the plan did not finish
     picture_warnings: list[str] = field(default_factory=list)  # such as of a script that no installed font has
 
     @property

@@ -29,6 +29,7 @@ WITH_BITMAPS = {"rtf", "docx"}  # the page's pictures keep their text as text, s
 
 
 def document_of(study: Findings, pictures: bool = True) -> Document:
+    study = study.finished()
     with quiet():  # the analyses have given their warnings
         drawn = figures(study) if pictures else None
         blocks = list(_blocks(study, drawn))
@@ -38,21 +39,25 @@ def document_of(study: Findings, pictures: bool = True) -> Document:
             counts[type(block)] += 1
             blocks[position] = dataclasses.replace(block, number=counts[type(block)])
     of_fonts = [message for picture in drawn or [] if (message := font_warning(picture.figure))]
-    return Document(title=study.plan.title, blocks=blocks, picture_warnings=of_fonts)
+    return Document(title=study.title, blocks=blocks, partial=study.partial, picture_warnings=of_fonts)
 
 
 def _blocks(study: Findings, drawn: list[CaptionedFigure] | None) -> Iterator[Block]:
     decimals = Decimals()
     analyses = ResultView.each(study, decimals)
+    if study.partial:
+        yield Paragraph(study.partial, is_warning=True)
+    yield from (Paragraph(why, lead="Not finished.", is_warning=True) for why in study.unfinished.values())
     yield from (Paragraph(warning, lead="Warning.", is_warning=True) for warning in study.warnings)
 
-    yield Heading("Summary")
-    yield summary_table(analyses)
-    yield from (family_table(name, analyses, study) for name in study.multiplicity)
-    yield from _pictures(drawn, "forest")
+    if analyses:
+        yield Heading("Summary")
+        yield summary_table(analyses, study.plan.primary)
+        yield from (family_table(name, analyses, study) for name in study.multiplicity)
+        yield from _pictures(drawn, "forest")
 
-    yield Heading("Results")
-    yield from (result_table(shown, study) for shown in analyses.values())
+        yield Heading("Results")
+        yield from (result_table(shown, study) for shown in analyses.values())
     yield from _pictures(drawn, "survival")
 
     if study.tipping:
@@ -160,9 +165,11 @@ def _record(study: Findings) -> Iterator[Block]:
     yield Verbatim(study.plan.text)
 
 
-def rendered(study: Findings, formats: Sequence[str]) -> dict[str, str | bytes]:
+def rendered(study: Findings, formats: Sequence[str]) -> Iterator[tuple[str, str | bytes]]:
+    """Render each format in turn, so that those which are done outlast a failure."""
     document = document_of(study, pictures=list(formats) != ["ard"])
     if WITH_BITMAPS.intersection(formats):
         for message in dict.fromkeys(document.picture_warnings):
             warn(f"In the figures of the RTF or Word report: {message}")
-    return {name: importlib.import_module(f".{MODULES[name]}", __package__).render(document) for name in formats}
+    for name in formats:
+        yield name, importlib.import_module(f".{MODULES[name]}", __package__).render(document)

@@ -5,6 +5,7 @@ import numpy as np
 from ..files.text import jsonable
 from ..results.rules import Bootstrap, BootstrapAnova, Jackknife, Pooling, Rubin
 from ..sensitivity.base import AnySurface
+from ..sensitivity.criterion import Criterion
 from ..sensitivity.exact import Surface
 from ..sensitivity.smooth import SmoothSurface
 from ..text.display import decimals_for
@@ -44,13 +45,17 @@ def _coefficients(surface: AnySurface) -> dict[str, object] | None:
     }
 
 
-def explorer(surface: AnySurface) -> object:
-    """Return the data for the sliders, or None if the page cannot give the surface's own numbers."""
+def explorer(surface: AnySurface, criterion: Criterion | None = None) -> object:
+    """Return the data for the sliders, or None if the page cannot give the surface's own numbers.
+
+    `criterion` words the verdict as the table beside the sliders does.
+    """
     coefficients = _coefficients(surface)
     if coefficients is None:
         return None
     assert isinstance(surface, Surface | SmoothSurface)
     hypothesis = surface.form.hypothesis
+    criterion = (criterion or surface.criterion())._replace(value=hypothesis.margin)
     se = surface(np.zeros(len(surface.names))).se
     return jsonable(
         {
@@ -58,8 +63,8 @@ def explorer(surface: AnySurface) -> object:
             "margin": hypothesis.margin,
             "alternative": hypothesis.alternative,
             "alpha": 1 - hypothesis.level,
-            "above": surface.criterion(value=hypothesis.margin).favoured(1),
-            "below": surface.criterion(value=hypothesis.margin).favoured(-1),
+            "above": criterion.favoured(1),
+            "below": criterion.favoured(-1),
             "decimals": decimals_for(np.array([se])),
         }
     )

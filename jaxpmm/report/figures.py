@@ -110,7 +110,8 @@ def tipping_figures(study: Findings, name: str) -> list[CaptionedFigure]:
     labels = study.plan.labels_of(name)
     points = REIMPUTED_POINTS if isinstance(surface, ReimputedSurface) else FINE_POINTS
     axes = [np.linspace(low, high, points) for low, high in tipping.ranges]
-    line = plots.tipping(surface, axes[-1], np.eye(len(axes))[-1], labels=labels)
+    moving = max((k for k in range(len(axes)) if k not in tipping.flat), default=0)
+    line = plots.tipping(surface, axes[moving], np.eye(len(axes))[moving], labels=labels)
     pictures = [CaptionedFigure("tipping", name, f"{name}: the estimate as one delta varies", line)]
     if len(axes) == 2:
         heatmap = plots.heatmap(surface, axes[0], axes[1], labels=labels)

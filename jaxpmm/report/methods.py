@@ -35,7 +35,7 @@ class Methods(NamedTuple):
 
 
 def methods(study: Findings) -> Methods:
-    writer = Writer()
+    writer = Writer(study.plan.primary)
     sections = []
     notes: list[Note] = []
     for name, parent in study.plan.parents.items():
@@ -53,7 +53,8 @@ def methods(study: Findings) -> Methods:
 class Writer:
     """Remembers what has been said, so that nothing is said twice."""
 
-    def __init__(self) -> None:
+    def __init__(self, primary: str | None = None) -> None:
+        self.primary = primary
         self.written: dict[str, Passages] = {}
         self.explained: set[str] = set()
 
@@ -104,7 +105,7 @@ class Writer:
         return {topic: name for topic, names in same.items() for name in reversed(named) if name in names}
 
     def _as_in(self, source: str, names: list[str] | None) -> str:
-        where = "the primary analysis" if source == next(iter(self.written)) else f"the analysis {quoted(source)}"
+        where = "the primary analysis" if source == self.primary else f"the analysis {quoted(source)}"
         if names is None:
             return f"All else was as in {where}."
         return f"The {series(names)} {'was' if len(names) == 1 else 'were'} as in {where}."

@@ -4,6 +4,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
+import numpy as np
 import pandas as pd
 
 from ..core.aliases import Label
@@ -11,14 +12,14 @@ from ..data.trial import Trial
 from ..data.wording import column_words, level_words
 from ..plan.findings import Findings
 from ..results.families import labels_of
-from ..results.hypothesis import Hypothesis
+from ..results.hypothesis import RELATIONS, Hypothesis
 from ..results.result import Result
 from ..results.terms import Term
 from ..text.labels import DisplayLabels
-from ..text.phrases import sentence_case
+from ..text.phrases import lowered, sentence_case
 from .blocks import Row, Statistic, Table
 from .footnotes import abbreviations, footnotes_of
-from .rounding import TEST, Decimals, Rounding, as_shown, fixed, interval_words, measure_words, p_text
+from .rounding import PROBABILITY, TEST, Decimals, Rounding, as_shown, fixed, interval_words, measure_words, p_text
 
 Record: TypeAlias = Mapping[Any, Any]  # a row of a result, whose columns its analysis chooses
 
@@ -129,6 +130,19 @@ class ResultView:
         if self.term(record).scale == TEST:
             return rounded(record["statistic"])
         return f"{rounded(record['estimate'])} {rounded.interval(record['lower'], record['upper'])}"
+
+    def test_words(self, record: Record) -> str:
+        """Say what a row's p-value tests, with the margin on the scale of the row's estimate."""
+        hypothesis = self.hypothesis
+        term = self.term(record)
+        null = term.no_effect + hypothesis.margin
+        value = f"{np.exp(null):.4g}" if term.ratio else f"{self.roundings[record['term']].factor * null:g}"
+        value += "%" * (term.scale == PROBABILITY)
+        sided = "two-sided" if hypothesis.sides == 2 else "one-sided"
+        what = "the statistic" if term.scale == TEST else f"the {lowered(self.result.term(record['term']).words)}"
+        if term.scale != self.result.term(record["term"]).scale:
+            value += " on the log scale"
+        return f"The test of {self.name} is {sided}, that {what} {RELATIONS[hypothesis.alternative]} {value}."
 
     def lines(self, record: Record) -> dict[str, str]:
         """Return what a table says of one row of the result, by the words in its stub."""
@@ -291,12 +305,11 @@ def _tests(title: str, entries: Listed, notes: Sequence[str], statistics: Sequen
         cells.append(own)
     rows = _listing(entries, cells)
     head = [["Analysis"], ["Comparison"], ["Estimate"], ["p-value"]]
-    unusual = {
-        shown.name: shown.hypothesis for shown, _ in entries if shown.hypothesis.sides == 1 or shown.hypothesis.margin
-    }
-    tests = [
-        f"The test of {name} is {hypothesis.describe().partition(';')[0]}." for name, hypothesis in unusual.items()
-    ]
+    tests = dict.fromkeys(
+        shown.test_words(record)
+        for shown, record in entries
+        if (shown.hypothesis.sides == 1 or shown.hypothesis.margin) and not shown.term(record).per_arm
+    )
     return Table(
         title=title,
         subtitles=[population_line(entries[0][0].labels)],
@@ -307,12 +320,13 @@ def _tests(title: str, entries: Listed, notes: Sequence[str], statistics: Sequen
     )
 
 
-def summary_table(analyses: Mapping[str, ResultView]) -> Table:
+def summary_table(analyses: Mapping[str, ResultView], primary: str) -> Table:
     """Tabulate the main result of every analysis.
 
     Its numbers are those of the analyses' own tables, so it adds no statistics.
     """
-    note = f"The primary analysis is {next(iter(analyses))}. Each analysis's own table gives its estimand and method."
+    lacking = "" if primary in analyses else ", which did not finish"
+    note = f"The primary analysis is {primary}{lacking}. Each analysis's own table gives its estimand and method."
     return _tests("Summary of the analyses", _main_contrasts(analyses), [note])
 
 

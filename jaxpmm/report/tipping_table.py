@@ -18,6 +18,7 @@ from ..plan.step import Range, TippingStep
 from ..plan.tipping import Tipping
 from ..results.ratios import ratio_term
 from ..results.terms import Term
+from ..sensitivity.criterion import Criterion, labelled, main_side
 from ..sensitivity.reimputed import ReimputedSurface
 from ..text.labels import DisplayLabels
 from ..text.phrases import sentence_case
@@ -31,6 +32,9 @@ STEPS = 8  # along an axis, at most
 STEPS_REIMPUTED = 6  # fewer, where each cell is an analysis of its own
 ROUND_STEPS = (1, 2, 2.5, 5, 10)
 MULTIPLIER_DIGITS = 2
+END_DIGITS = 3  # of the first and last multiplier, as the methods give them
+MAIN_MARK = "*"
+OTHER_MARK = "\N{DAGGER}"
 COLUMNS = ("estimate", "se", "lower", "upper", "statistic", "p")
 
 
@@ -40,12 +44,12 @@ class Tick(NamedTuple):
 
 
 def _round_values(low: float, high: float, steps: int) -> list[float]:
-    """Round values within a range, and its ends unless one of those is near."""
+    """Choose the ends of a range, and the round values within it that are not near an end. Zero always stays."""
     ticks = MaxNLocator(steps, steps=ROUND_STEPS).tick_values(low, high)
     near = (ticks[1] - ticks[0]) / 4
     inside = [value for value in (float(f"{tick:.12g}") for tick in ticks) if low <= value <= high]
-    ends = [end for end in (low, high) if all(abs(end - value) > near for value in inside)]
-    return sorted([*inside, *ends])
+    apart = [value for value in inside if not value or min(value - low, high - value) > near]
+    return sorted({*apart, low, high})
 
 
 def _ticks(span: Range, steps: int, log_shift: float | None) -> list[Tick]:
@@ -53,7 +57,10 @@ def _ticks(span: Range, steps: int, log_shift: float | None) -> list[Tick]:
     if not log_shift:
         return [Tick(amount=value, shown=value) for value in values]
     for digits in itertools.count(MULTIPLIER_DIGITS):  # a narrow range needs more
-        multipliers = [float(f"{np.exp(log_shift * value):.{digits}g}") for value in values]
+        multipliers = [
+            float(f"{np.exp(log_shift * value):.{max(digits, END_DIGITS) if value in span else digits}g}")
+            for value in values
+        ]
         if len(set(multipliers)) == len(values) or digits > np.finfo(float).precision:
             break
     return [Tick(amount=float(np.log(times) / log_shift), shown=times) for times in multipliers]
@@ -110,6 +117,23 @@ class TippingView:
             arms = {str(arm).casefold(): text for arm, text in self.labels.arms.items()}
             words.append(", ".join(filter(None, [kind, arms.get(which.casefold(), which)])))
         return words
+
+    @property
+    def criterion(self) -> Criterion:
+        """What significance means, in the table's labels and on its scale."""
+        criterion = labelled(self.tipping.surface.criterion(), self.labels)
+        return criterion._replace(percent=self.rounded.factor != 1)
+
+    @property
+    def marks(self) -> dict[float, str]:
+        """The mark of a significant result on each side of the margin."""
+        side = main_side(*self.tipping.surface.concluded(None, "p", None, np.zeros(len(self.step.axes))))
+        return {side: MAIN_MARK, -side: OTHER_MARK}
+
+    def side(self, estimate: float) -> float:
+        """Say on which side of the margin an estimate lies, as `at` gives it."""
+        margin = self.tipping.surface.about.hypothesis.margin
+        return 1.0 if estimate > (np.exp(margin) if self.term.ratio else margin) else -1.0
 
     @property
     def arm(self) -> Label:
@@ -184,6 +208,9 @@ def grid_table(shown: TippingView, study: Findings) -> Table:
     statistics = list(_tipping_points(shown))
     estimate = "statistic" if shown.term.scale == TEST else "estimate"
 
+    marks = shown.marks
+    marked: set[float] = set()
+
     def texts(*ticks: Tick) -> tuple[str, str, str]:
         """Return the estimate, its interval and the p-value."""
         values = shown.at(ticks)
@@ -193,10 +220,15 @@ def grid_table(shown: TippingView, study: Findings) -> Table:
         for column, value in values.items():
             statistics.append(shown.statistic("tipping grid", *STATISTICS[column], value)._replace(others=where))
         interval = "" if shown.term.scale == TEST else shown.rounded.interval(values["lower"], values["upper"])
-        return shown.rounded(values[estimate]), interval, p_text(values["p"]) + "*" * (values["p"] < alpha)
+        p = p_text(values["p"])
+        if values["p"] < alpha:
+            side = shown.side(values["estimate"])
+            marked.add(side)
+            p += marks[side]
+        return shown.rounded(values[estimate]), interval, p
 
     measure = measure_words(shown.term)
-    notes = [f"* p < {alpha:.10g}."]
+    notes = []
     rows = []
     if len(axes) == 1:
         head = [[words[0]], [measure], [interval_words(hypothesis)], ["p-value"]]
@@ -207,9 +239,14 @@ def grid_table(shown: TippingView, study: Findings) -> Table:
             cells = [texts(across, down) for across in axes[0]]
             rows.append(Row(f"{down.shown:g}", [[value, p] for value, _, p in cells]))
         notes.insert(0, f"Each cell: {measure}, above its p-value.")
+    notes += [f"{mark} {shown.criterion.words(side)}." for side, mark in marks.items() if side in marked]
+    notes += shown.tipping.flat.values()
+    outcome = study.imputations[shown.step.name].outcome
     for axis, delta, shift in zip(words, shown.step.axes, shown.log_shifts):
         if shift is None and not (isinstance(delta.shift, int | float) and delta.shift == 1):
             notes.append(f"{axis}: in multiples of the shift that the plan gives this axis.")
+        elif shift is None and (units := outcome.shift_words(shown.trial, delta)):
+            notes.append(f"{axis}: a value of 1 is a shift of 1{units}.")
     return Table(
         title=f"{sentence_case(shown.labels.outcome)}: {shown.step.name}",
         subtitles=[shown.contrast, population_line(shown.labels)],
@@ -222,7 +259,7 @@ def grid_table(shown: TippingView, study: Findings) -> Table:
 
 
 def sliders(shown: TippingView) -> Sliders | None:
-    surface = explorer(shown.tipping.shown)
+    surface = explorer(shown.tipping.shown, shown.criterion)
     if not isinstance(surface, dict):
         return None
     display = {"decimals": shown.rounded.decimals, "factor": shown.rounded.factor, "ratio": shown.term.ratio}

@@ -12,12 +12,14 @@ from ..plan.findings import Findings
 from ..plan.step import TippingStep
 from ..results.ratios import ratio_term
 from ..results.terms import OUTCOME, SIDES, Term
+from ..sensitivity.precision import error_figure, figure
 from ..text.display import p_value, plain
 from ..text.phrases import joined, lowered
 from .passages import CompletedStep
 from .rounding import rounding_of
 
-DIGITS = 3  # significant ones, of a delta and of a standard deviation
+FINEST_SHARE = 0.01
+DIGITS = 3  # significant ones, of a standard deviation
 
 
 def tipping_paragraphs(study: Findings, name: str) -> list[str]:
@@ -48,6 +50,15 @@ def observed_sd(completed: CompletedStep) -> float | None:
 def _figure(value: float) -> str:
     decimals = DIGITS - 1 - int(np.floor(np.log10(abs(value) or 1)))
     return f"{value:.{max(decimals, 0)}f}"
+
+
+def _multiplier(shift: float, error: float) -> str:
+    return figure(np.exp(shift), np.exp(shift) * error)
+
+
+def _share(size: float, error: float, whole: float) -> str:
+    """Write a shift as a multiple of something else, to two decimals unless its error allows fewer."""
+    return figure(size / whole, max(error / whole, FINEST_SHARE))
 
 
 class TippingProse:
@@ -136,32 +147,40 @@ class TippingProse:
         subject = f"the {self.outcome.multiplied} after leaving" if self.outcome.multiplied else "the imputed values"
         subject += f" {self._words(delta).recipients()}"
         alone = " alone" if len(self.axes) > 1 else ""
+        if k in self.tipping.flat:
+            return self.tipping.flat[k]
         if not point.crossings.size or point.status == "never":
             outcome = "removed the significance" if point.status == "never" else "made the result significant"
             return f"No change to {subject}{alone} {outcome}, as far as the search went."
         amount = float(point.crossings[0] * direction[k])
-        when = f"when {subject}{alone} {'was' if self.outcome.multiplied else 'were'} {self._departure(delta, amount)}"
-        if point.tips:
-            return joined(f"Significance was lost {when}.", self._size(delta, amount), self._error(delta, k))
-        there = float(self.tipping.surface(point.crossings[0] * direction).estimate)
-        return joined(f"The result became significant, {self._side(there)}, {when}.", self._size(delta, amount))
+        error = float(point.crossing_errors[0])
+        departure = self._departure(delta, amount, error)
+        when = f"when {subject}{alone} {'was' if self.outcome.multiplied else 'were'} {departure}"
+        change = "Significance was lost"
+        if not point.tips:
+            there = float(self.tipping.surface(point.crossings[0] * direction).estimate)
+            change = f"The result became significant, {self._side(there)},"
+        return joined(f"{change} {when}.", self._size(delta, amount, error), self._error(delta, amount, error))
 
-    def _departure(self, delta: Delta, amount: float) -> str:
+    def _departure(self, delta: Delta, amount: float, error: float) -> str:
         completed = self.completed
         unit = self._words(delta).plain_shift
         if unit is None:
-            return f"{self._words(delta).change()}, with this change scaled by {_figure(amount)}"
+            return f"{self._words(delta).change()}, with this change scaled by {figure(amount, error)}"
         shift = unit * amount
+        error *= abs(unit)
         better = SIDES[completed.trial.better] if delta.level is None else 0
         verdict = f" ({'better' if shift * better > 0 else 'worse'})" if better else ""
         if self.outcome.multiplied:
-            return f"multiplied by {_figure(np.exp(shift))}{verdict}"
-        words = f"{'raised' if shift > 0 else 'lowered'}{verdict} by {_figure(abs(shift))}{self._words(delta).units}"
+            return f"multiplied by {_multiplier(shift, error)}{verdict}"
+        words = (
+            f"{'raised' if shift > 0 else 'lowered'}{verdict} by {figure(abs(shift), error)}{self._words(delta).units}"
+        )
         if completed.trial.log and delta.units != "sd":
-            words += f", that is, multiplied by {_figure(np.exp(shift))}"
+            words += f", that is, multiplied by {_multiplier(shift, error)}"
         return words
 
-    def _size(self, delta: Delta, amount: float) -> str:
+    def _size(self, delta: Delta, amount: float, error: float) -> str:
         """Return the shift beside the outcome's SD and the estimated effect, where all are in the same units."""
         completed = self.completed
         unit = self._words(delta).plain_shift
@@ -169,19 +188,23 @@ class TippingProse:
         if unit is None or sd is None or delta.units == "sd" or self.outcome.categories:
             return ""
         size = abs(unit * amount)
+        error *= abs(unit)
         words = (
-            f"That is {size / sd:.2f} times the within-arm standard deviation of the outcomes observed at "
+            f"That is {_share(size, error, sd)} times the within-arm standard deviation of the outcomes observed at "
             f"{visit_words(completed.trial, completed.step.analysis.visit)} ({_figure(sd)})"
         )
         effect = abs(float(self.origin.estimate))
         if self.term.scale == OUTCOME and not self.term.per_arm and effect:
-            words += f", and {size / effect:.2f} times the estimated treatment effect"
+            words += f", and {_share(size, error, effect)} times the estimated treatment effect"
         return f"{words}."
 
-    def _error(self, delta: Delta, k: int) -> str:
-        unit = self._words(delta).plain_shift
-        error = float(self.tipping.points[k].mc_error[k])
-        if unit is None or not np.isfinite(error) or not error:
+    def _error(self, delta: Delta, amount: float, error: float) -> str:
+        """Give the Monte Carlo error on the scale on which the tipping point was given."""
+        if not error:
             return ""
-        scale = " on the log scale" if self.outcome.multiplied else ""
-        return f"The Monte Carlo standard error of this tipping point is {float(f'{abs(unit) * error:.2g}'):g}{scale}."
+        unit = self._words(delta).plain_shift
+        scale = ""
+        if unit is not None:
+            error *= abs(unit) * (np.exp(unit * amount) if self.outcome.multiplied else 1)
+            scale = " on the log scale" if self.completed.trial.log and delta.units != "sd" else ""
+        return f"The Monte Carlo standard error of this tipping point is {error_figure(error)}{scale}."

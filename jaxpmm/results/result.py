@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import json
+import sys
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from importlib.metadata import version
@@ -239,7 +240,11 @@ def read_results(path: Path) -> Result | dict[str, Result]:
     return _result_in(content)
 
 
-@functools.cache
+_version_of = functools.cache(version)
+
+
 def versions() -> str:
-    libraries = [f"{name} {version(name)}" for name in ("jax", "numpyro", "numpy")]
+    """List the libraries that gave the numbers. NumPyro is loaded only where a sampler or a prior needs it."""
+    used = ["jax", *["numpyro"] * ("numpyro" in sys.modules), "numpy", "scipy", "pandas"]
+    libraries = [f"{name} {_version_of(name)}" for name in used]
     return ", ".join([f"jaxpmm {__version__}", *libraries])

@@ -14,7 +14,7 @@ from scipy.special import stdtrit
 
 from ..core import limits
 from ..core.aliases import Label, Notes
-from ..errors import SpecificationError, check_choice, check_count, check_number
+from ..errors import FitError, SpecificationError, check_choice, check_count, check_number
 from ..imputation.deltas import Delta
 from ..imputation.moves import draw
 from ..results.hypothesis import Hypothesis
@@ -313,7 +313,14 @@ class AnySurface(eqx.Module):
             value = hypothesis.margin
         about = self.about
         return Criterion(
-            on=on, alpha=alpha, value=value, hypothesis=hypothesis, arms=about.arms, benefit=about.term.benefit
+            on=on,
+            alpha=alpha,
+            value=value,
+            hypothesis=hypothesis,
+            arms=about.arms,
+            benefit=about.term.benefit,
+            no_effect=about.term.no_effect,
+            ratio=about.scales.ratio,
         )
 
     def concluded(
@@ -458,8 +465,16 @@ class AnySurface(eqx.Module):
         claim = criterion.words(conclusion.side)
         other_way = criterion.favoured(-conclusion.side)
 
+        error_at = {t: self._crossing_error(conclusion, start, direction, t) for t in own.tolist()}
+        error_at |= {t: self._crossing_error(conclusion.opposite(), start, direction, t) for t in opposite.tolist()}
+        errors = np.array([error_at[t] for t in crossings.tolist()])
+
+        def delta_errors(distance: float) -> np.ndarray:
+            return np.where(direction == 0, 0, error_at.get(distance, 0.0) * np.abs(direction))
+
         def at(distance: float) -> str:
-            return place_words(self.names, start + distance * direction, start, self.about.scales)
+            delta = start + distance * direction
+            return place_words(self.names, delta, delta_errors(distance), start, self.about.scales)
 
         if not holds_at_start:
             message = f"Not significant to begin with: {claim} does not hold at the start, so there is nothing to tip."
@@ -467,13 +482,13 @@ class AnySurface(eqx.Module):
                 message += f" It first holds at {at(own[0])}."
             if opposite.size and opposite[0] == crossings[0]:
                 message += f" It turns significant the other way, with {other_way}, at {at(opposite[0])}."
-            return not_tipping("not significant", message, self.names, crossings, self.notes)
+            return not_tipping("not significant", message, self.names, crossings, self.notes, errors)
         if not own.size:
             message = f"The conclusion never tips: {claim} holds all the way in this direction."
             if np.isfinite(reach := self.reach(start, direction)):
                 edge = at(reach) or "the start"
                 message = f"The conclusion does not tip within the box: {claim} holds as far as its edge, at {edge}."
-            return not_tipping("never", message, self.names, crossings, self.notes)
+            return not_tipping("never", message, self.names, crossings, self.notes, errors)
         distance = float(own[0])
         later_turns = f" {later_turn_words(crossings, opposite, at, other_way)}" if crossings.size > 1 else ""
         delta = start + distance * direction
@@ -484,12 +499,22 @@ class AnySurface(eqx.Module):
             message=f"The conclusion ({claim}) tips at {at(distance)}.{later_turns}",
             later_turns=later_turns,
             names=self.names,
-            mc_error=self.distance_error(conclusion, start, direction, distance) * np.abs(direction),
+            mc_error=delta_errors(distance),
+            crossing_errors=errors,
             crossings=crossings,
             point=self._confirmed_point(delta),
             notes=self.notes,
             scales=self.about.scales,
         )
+
+    def _crossing_error(self, conclusion: Conclusion, start: np.ndarray, direction: np.ndarray, t: float) -> float:
+        """Return a crossing's Monte Carlo error, or NaN if the analysis is flat there or fails just beyond it."""
+        try:
+            with np.errstate(divide="ignore", invalid="ignore"):
+                error = self.distance_error(conclusion, start, direction, t)
+        except FitError:
+            return np.nan
+        return error if np.isfinite(error) else np.nan
 
     def boundary(
         self, xs: ArrayLike, ys: ArrayLike, alpha: float | None = None, *, on: str = "p", value: float | None = None

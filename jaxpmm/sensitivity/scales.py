@@ -30,6 +30,11 @@ class Scales(NamedTuple):
     def multipliers(self, delta: np.ndarray) -> np.ndarray | None:
         return None if self.multiplied is None else np.exp(delta * np.array(self.shifts))
 
+    def multiplier_errors(self, delta: np.ndarray, errors: np.ndarray) -> np.ndarray:
+        """Carry the deltas' errors over to their multipliers, by the delta method."""
+        shifts = np.array(self.shifts)
+        return np.exp(delta * shifts) * np.abs(shifts) * errors
+
     def as_ratios(self, table: pd.DataFrame, names: Sequence[str]) -> pd.DataFrame:
         """Return a grid's table. The standard error is the delta method's."""
         if self.ratio is None and self.multiplied is None:

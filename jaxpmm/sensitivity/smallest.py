@@ -14,6 +14,7 @@ from .base import AnySurface
 from .criterion import Criterion
 from .grid import finite
 from .lagrangian import Problem, minimise
+from .precision import with_error
 from .quadratic import Conclusion, Form, point_at, run_in_float64, slack_and_slope
 from .tipping import TippingPoint, not_tipping, place_words
 
@@ -166,18 +167,22 @@ def smallest(
     largest_first = np.argsort(-np.abs(delta), kind="stable")
     scales = surface.about.scales
     in_order = scales._replace(shifts=tuple(scales.shifts[k] for k in largest_first if scales.shifts))
-    where = place_words([names[k] for k in largest_first], delta[largest_first], zero, in_order)
     # A delta at its bound has no Monte Carlo error. The others share that of their common scale.
     free = np.where((delta > lower) & (delta < upper), delta, 0)
     relative_error = surface.distance_error(conclusion, delta, free, 0.0) if free.any() else 0
+    errors = np.abs(free) * relative_error
+    error = abs(float(search.size(delta + free * relative_error)) - distance)
+    where = place_words([names[k] for k in largest_first], delta[largest_first], errors[largest_first], zero, in_order)
+    size = f"{measure} {with_error(distance, error)}"
     return TippingPoint(
         scales=scales,
         delta=delta,
         distance=distance,
         status="tips",
-        message=f"The smallest deltas that tip the conclusion ({claim}) have {measure} {distance:.4g}: {where}.",
+        message=f"The smallest deltas that tip the conclusion ({claim}) have {size}: {where}.",
         names=names,
-        mc_error=np.abs(free) * relative_error,
+        mc_error=errors,
+        crossing_errors=np.array([error]),
         crossings=np.array([distance]),
         point=surface._confirmed_point(delta),
         notes=surface.notes,

@@ -1,7 +1,7 @@
 """The point along a line of deltas at which a conclusion stops holding."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import equinox as eqx
 import jax
@@ -15,6 +15,7 @@ from ..core.aliases import Notes
 from ..errors import warn
 from ..runtime.compiling import compiled
 from ..text.display import Printable
+from .precision import error_figure, figure, with_error
 from .quadratic import Conclusion, Form, Point
 from .scales import Scales
 
@@ -39,6 +40,7 @@ class TippingPoint(Printable):
         notes: How the surface was made, by heading.
         scales: Whether the estimate and the deltas are logarithms of ratios.
         later_turns: The end of `message` that is about the crossings after the first, if there are any.
+        crossing_errors: The Monte Carlo error of each of the `crossings`, or NaN where it cannot be estimated.
     """
 
     delta: np.ndarray
@@ -52,6 +54,7 @@ class TippingPoint(Printable):
     notes: Notes
     scales: Scales = Scales()  # noqa: RUF009 (it is immutable)
     later_turns: str = ""
+    crossing_errors: np.ndarray = field(default_factory=lambda: np.zeros(0))
 
     @property
     def multipliers(self) -> np.ndarray | None:
@@ -83,7 +86,13 @@ class TippingPoint(Printable):
         if self.scales.ratio is not None:
             ratio, lower, upper = np.exp([point.estimate, point.lower, point.upper])
             there = f"{self.scales.ratio} {ratio:.4g}, limits {lower:.4g} to {upper:.4g}, p {point.p:.4g}"
-        return self.message, self.to_frame().dropna(axis=1), {"There": there, **self.notes}
+        table = self.to_frame().assign(
+            delta=list(map(figure, self.delta, self.mc_error)), mc_error=list(map(error_figure, self.mc_error))
+        )
+        if self.multipliers is not None:
+            errors = self.scales.multiplier_errors(self.delta, self.mc_error)
+            table["multiplier"] = list(map(figure, self.multipliers, errors))
+        return self.message, table, {"There": there, **self.notes}
 
 
 class TracedTippingPoint(eqx.Module):
@@ -100,7 +109,9 @@ class TracedTippingPoint(eqx.Module):
     tips: Array
 
 
-def not_tipping(status: str, message: str, names: list[str], crossings: ArrayLike, notes: Notes) -> TippingPoint:
+def not_tipping(
+    status: str, message: str, names: list[str], crossings: ArrayLike, notes: Notes, errors: ArrayLike = ()
+) -> TippingPoint:
     """Warn that there is no tipping point, and say so in the result."""
     warn(message)
     nothing = np.full(len(names), np.nan)
@@ -112,16 +123,18 @@ def not_tipping(status: str, message: str, names: list[str], crossings: ArrayLik
         names=names,
         mc_error=nothing,
         crossings=np.asarray(crossings, float),
+        crossing_errors=np.asarray(errors, float),
         point=None,
         notes=notes,
     )
 
 
-def place_words(names: list[str], delta: np.ndarray, start: np.ndarray, scales: Scales) -> str:
-    """Return the deltas that have moved from the start."""
-    places = [f"{name} = {value:.4g}" for name, value in zip(names, delta)]
+def place_words(names: list[str], delta: np.ndarray, errors: np.ndarray, start: np.ndarray, scales: Scales) -> str:
+    """Return the deltas that have moved from the start, with their Monte Carlo errors."""
+    places = [f"{name} = {with_error(value, error)}" for name, value, error in zip(names, delta, errors)]
     if (multipliers := scales.multipliers(delta)) is not None:
-        places = [f"{place} ({times:.3g} times the {scales.multiplied})" for place, times in zip(places, multipliers)]
+        figures = map(figure, multipliers, scales.multiplier_errors(delta, errors))
+        places = [f"{place} ({times} times the {scales.multiplied})" for place, times in zip(places, figures)]
     moved = [place for place, value, origin in zip(places, delta, start) if value != origin]
     words = ", ".join(moved[:MOST_NAMED])
     if len(moved) > MOST_NAMED:

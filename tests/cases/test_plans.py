@@ -5,6 +5,7 @@ import inspect
 import io
 import os
 import pickle
+import re
 import resource
 import threading
 import warnings
@@ -110,8 +111,9 @@ def test_a_result_that_is_not_significant_is_followed_toward_benefit(tmp_path):
     printed = run("tipping", file, *(f"--{key}={value}" for key, value in cases.ROLES.items()))
     for message in (found.messages[0], alone, printed):
         assert "with A lower than P" in message
-        assert f"first holds at delta A = {-distance:.4g}" in message
-    with pytest.warns(pmm.PmmWarning, match=r"other way, with A higher than P, at delta A = 14\."):
+        shown, error = re.search(r"first holds at delta A = (\S+) \(Monte Carlo error (\S+)\)", message).groups()
+        assert abs(float(shown) + distance) <= float(error) / 2
+    with pytest.warns(pmm.PmmWarning, match=r"other way, with A higher than P, at delta A = 14\b"):
         surface.tipping_point([1])
     assert pmm.plots.tipping(surface).axes[0].get_xlim() == pytest.approx((-1.5 * distance, 0))
 

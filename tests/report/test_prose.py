@@ -107,12 +107,15 @@ def test_the_shift_in_the_tipping_text_takes_p_to_its_level(study):
         float, re.search(r"raised \(worse\) by (\S+)\. That is (\S+) .*\((\S+)\), and (\S+) times", active).groups()
     )
     imputed = study.imputations["Tipping"]
+    point = study.tipping["Tipping"].points[1]
+    assert abs(shift - 2 * point.delta[1]) <= point.mc_error[1]  # half the error of the shift, which is twice the delta
+    shift = 2 * point.delta[1]
     there = pmm.ancova(imputed, visit=8, delta=pmm.Delta(shift, arm="Active")).contrast()
     assert there.p == pytest.approx(0.05, abs=5e-4)
     final = pmm.example_trial().table.query("week == 8").groupby("arm").change
     assert sd == pytest.approx(np.sqrt(np.average(final.var(), weights=final.count() - 1)), abs=0.005)
-    assert in_sds == pytest.approx(shift / sd, abs=0.01)
-    assert in_effects == pytest.approx(-shift / pmm.ancova(imputed, visit=8).contrast().estimate, abs=0.01)
+    for printed, whole in [(in_sds, sd), (in_effects, -pmm.ancova(imputed, visit=8).contrast().estimate)]:
+        assert printed == pytest.approx(shift / whole, abs=max(0.01, point.mc_error[1] / whole))
     assert "more than once" in study.tipping["Tipping"].points[1].message
     assert "more than once" not in repr(study)
 

@@ -191,8 +191,11 @@ def test_formats_are_checked_and_old_files_are_noticed(written, tmp_path):
     with pytest.raises(pmm.PmmError, match="exists"):
         study.write(tmp_path, formats=["ard", "docx"])
     assert os.listdir(tmp_path) == ["report.docx"]
-    with pytest.warns(pmm.PmmWarning, match="earlier run"):
+    with pytest.raises(pmm.PmmError, match="exists"):
         study.write(tmp_path, formats=["ard"])
+    with pytest.warns(pmm.PmmWarning, match="earlier run"):  # with no results.json, it may be the user's own
+        study.write(tmp_path, overwrite=True, formats=["ard"])
+    assert (tmp_path / "report.docx").exists()
 
 
 @settings(derandomize=True, max_examples=60, deadline=None)
@@ -275,7 +278,7 @@ def test_a_grid_of_counts_has_multipliers_and_rate_ratios(tmp_path):
     (tmp_path / "plan.toml").write_text(head.replace('"data/', f'"{examples.as_posix()}/data/') + tipping)
     study = pmm.run_plan(tmp_path / "plan.toml")
     assert "visit" not in study.layout()[1]
-    ard = read_ard(io.StringIO(rendered(study, ["ard"])["ard"]))
+    ard = read_ard(io.StringIO(dict(rendered(study, ["ard"]))["ard"]))
     last = ard.query("context == 'tipping grid' and stat_name == 'estimate'").iloc[-1]
     delta = pmm.Delta(np.log(float(last.group3_level)), arm="low")
     wanted = pmm.negative_binomial(study.imputations["Tipping 1"], "x", delta).ratios().contrast("low")

@@ -100,4 +100,5 @@ def test_an_example_plan_gives_what_it_gave(path):
         else:
             assert_same(result, wanted[name], rtol=2e-5)
     for name, points in {} if may_move else stored["tipping"].items():
-        assert [point.message for point in study.tipping[name].points] == [point["message"] for point in points]
+        for ours, theirs in zip(study.tipping[name].points, points, strict=True):
+            np.testing.assert_allclose(ours.delta, np.array(theirs["delta"], float), rtol=2e-5)
