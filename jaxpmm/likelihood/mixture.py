@@ -34,6 +34,7 @@ from .mixed_model import MixedModel, MixedModelAnalysis, describe_fit, describe_
 
 Pattern: TypeAlias = Labels | Mapping[Label, float]
 
+WEIGHT_ROUNDING = 0.005
 NOTHING_TO_ESTIMATE = "These patterns leave a mean or a contrast with nothing to estimate. Check them."
 
 
@@ -174,6 +175,13 @@ class LsmeanMixture(MixedModelAnalysis):
                 "them in events=. Otherwise leave their reason empty."
             )
 
+    def _doubt_weights(self, trial: Trial, groups: list[Group]) -> None:
+        """Warn of a pattern whose weights do not make a mean. Of a change, less than the whole is a share of it."""
+        for group in groups:
+            total = sum(_weights(group.pattern).values())
+            if total > 1 + WEIGHT_ROUNDING or (total < 1 - WEIGHT_ROUNDING and trial.outcome_is == "score"):
+                warn(f"The weights of the pattern of {show(group.label)} add up to {total:g}. Make them add up to 1.")
+
     def _doubt_composites(self, listing: Listing) -> None:
         """Warn of subjects whose outcome a composite settles, and whom `dropouts` gives another mean."""
         trial = listing.trial
@@ -185,6 +193,15 @@ class LsmeanMixture(MixedModelAnalysis):
                 f"Subject {trial.named(overruled)} has a composite's value, which enters the model's fit, but in the "
                 "mixture takes the pattern of the drop-outs. Give that reason its own pattern in patterns=."
             )
+
+    def _doubted(self, trial: Trial, groups: list[Group]) -> Listing:
+        """Make the listing, with every warning that needs no fit."""
+        self._doubt_completers(trial)
+        self._doubt_weights(trial, groups)
+        listing = self.account(trial)
+        warn_of_unstated(listing)
+        self._doubt_composites(listing)
+        return listing
 
     def _sources(self, design: Design, group: Group, arm: int) -> list[tuple[Source, float]]:
         (visit,) = self.visits(design.trial)
@@ -204,21 +221,14 @@ class LsmeanMixture(MixedModelAnalysis):
 
     def check(self, trial: Trial) -> None:
         groups, counts = self._groups(trial)
-        self._doubt_completers(trial)
-        listing = self.account(trial)
-        warn_of_unstated(listing)
-        self._doubt_composites(listing)
-        self._pattern_rows(self.design(listing), groups, counts)
+        self._pattern_rows(self.design(self._doubted(trial, groups)), groups, counts)
 
     def run(self, trial: Trial) -> Mixture:
         check_trial(trial)
         (visit,) = self.visits(trial)
         rows = self.rows(trial)
         groups, counts = self._groups(trial)
-        self._doubt_completers(trial)
-        listing = self.account(trial)
-        warn_of_unstated(listing)
-        self._doubt_composites(listing)
+        listing = self._doubted(trial, groups)
         design = self.design(listing)
         pattern_rows = self._pattern_rows(design, groups, counts)
         fitted = self.fit(design)

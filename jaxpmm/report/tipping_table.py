@@ -228,7 +228,7 @@ def grid_table(shown: TippingView, study: Findings) -> Table:
         return shown.rounded(values[estimate]), interval, p
 
     measure = measure_words(shown.term)
-    notes = []
+    notes: list[str] = []
     rows = []
     if len(axes) == 1:
         head = [[words[0]], [measure], [interval_words(hypothesis)], ["p-value"]]

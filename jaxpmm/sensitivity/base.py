@@ -14,7 +14,7 @@ from scipy.special import stdtrit
 
 from ..core import limits
 from ..core.aliases import Label, Notes
-from ..errors import FitError, SpecificationError, check_choice, check_count, check_number
+from ..errors import FitError, SpecificationError, check_choice, check_count, check_number, warn
 from ..imputation.deltas import Delta
 from ..imputation.moves import draw
 from ..results.hypothesis import Hypothesis
@@ -34,6 +34,7 @@ if TYPE_CHECKING:
     from numpyro.distributions import Distribution
 
 MOST_LISTED = 8  # the deltas that an error names
+LARGEST_USUAL_ALPHA = 0.5
 MOST_STREAMED_ROWS = 10**7
 BOUNDARY_STEPS = 101  # the values that stand for an axis of a boundary given by its two ends
 # The memory that is held at once, with working copies.
@@ -341,6 +342,8 @@ class AnySurface(eqx.Module):
         self._refuse_traced("This method", (alpha, value))
         criterion = self.criterion(_as_python(alpha), on, _as_python(value))
         check_number("alpha", criterion.alpha, above=0, below=1)
+        if alpha is not None and criterion.alpha > LARGEST_USUAL_ALPHA:
+            warn(f"alpha is {criterion.alpha:g}, which looks like a confidence level. For 95% limits give alpha=0.05.")
         check_number("value", criterion.value)
         drawn = criterion.conclusion(np.asarray(self._estimate_at(start)))
         # NumPy numbers reach compiled code as data, so another level or margin compiles nothing.

@@ -13,7 +13,7 @@ from ..core.keywords import guarded
 from ..data.followup import FollowUp
 from ..data.labels import as_list, position
 from ..data.trial import Trial
-from ..errors import SpecificationError, check_choice, quiet, show_all
+from ..errors import SpecificationError, check_choice, quiet, show_all, warn
 from ..imputation.delta_notes import DeltaWords
 from ..imputation.deltas import Delta, moved_cells
 from ..imputation.draws import MethodTraits
@@ -142,6 +142,19 @@ class Target:
         self._choose(trial.arms if is_per_arm else self.analysis.compared(trial))
         if method.pooling(_ANY_RUBIN).percentile and not self.analysis.linear:
             raise SpecificationError(NEEDS_NORMAL)
+        self._warn_of_idle(deltas)
+
+    def _warn_of_idle(self, deltas: Sequence[Delta]) -> None:
+        """Warn of an axis whose shift is zero, and of a margin that the term's p-value does not use."""
+        for delta in deltas:
+            if isinstance(delta.shift, int | float) and delta.shift == 0 and delta.scale == 1:
+                warn(f"The axis {delta.label!r} has a shift of 0, so no multiple of it moves anything. Give it 1.")
+        term = self.analysis.reported.get(self.term or "")
+        if term is not None and term.per_arm and self.analysis.margin:
+            warn(
+                f"The p-value of {self.term!r} tests an arm's own value against zero, but its tipping point is where "
+                "a limit meets the margin. Remove the margin, or read the limits."
+            )
 
     def _choose(self, choices: list[Label]) -> int:
         if self.arm is not None:
@@ -158,6 +171,7 @@ class Target:
         return self.analysis.linear_form(imputed)
 
     def surface(self, imputed: Imputations, deltas: list[Delta], delta: DeltaLike) -> Surface | ReimputedSurface:
+        self._warn_of_idle(deltas)
         form = self.exact_form(imputed, deltas)
         if form is None:
             return self._reimputed(imputed, deltas, delta)

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from ..core import limits
 from ..core.aliases import Label, Notes
 from ..core.keywords import guarded
-from ..errors import SpecificationError, check_type
+from ..errors import SpecificationError, check_type, warn
 from ..imputation.deltas import Delta
 from ..imputation.draws import Draws
 from ..imputation.handlings import StrategyLike, restated
@@ -30,6 +30,7 @@ from .surface import Target, target_of
 from .tipping import TippingPoint
 
 FIRST_COLUMNS = ("strategy", "k0", "k1")
+LIKE_A_PERCENTAGE = 10  # a share of this size or more
 RESULT_COLUMNS = 10  # those and a point's seven
 BYTES_EACH = 16.0  # a float64 in the parts, and again in the whole
 
@@ -113,6 +114,9 @@ def sweep(
     varied = as_deltas(list(values)) if values else []
     axes = grid.as_axes(list(values.values()), labels(varied))
     shares, decays = grid.as_axes([1 if k0 is None else k0, 1 if k1 is None else k1], ["k0", "k1"])
+    for name, given in (("k0", shares), ("k1", decays)):
+        if given.max() >= LIKE_A_PERCENTAGE:
+            warn(f"{name} is a share, where 1 keeps the whole benefit, and reaches {given.max():g}. For 50% give 0.5.")
     if k0 is None and k1 is None:
         decays = decays[:0]
     chosen: list = list(strategies) if isinstance(strategies, list | tuple) else [strategies]
