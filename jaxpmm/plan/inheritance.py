@@ -114,7 +114,7 @@ def _without(table: Table, keys: Container[str]) -> Table:
 
 
 def _matters(key: str, reason: str, section: Table, primary: Table, options: Container[str]) -> bool:
-    if key in endpoints.FORMULAS and reason not in (NOT_ITS_OWN, NOT_INHERITED):
+    if key in endpoints.FORMULAS and reason != NOT_ITS_OWN:
         return True
     if key in WEIGHTY_IF_OWN:
         return key in options and primary[key] != WEIGHTY_IF_OWN[key]
@@ -175,7 +175,9 @@ def inherit(
     taken = [key for key in unsaid if key in offered and key in accepted]
     options = step.analysis.option_names()
     left = {
-        key: withheld.get(key, NOT_INHERITED if key in options else NOT_ITS_OWN) for key in unsaid if key not in taken
+        key: withheld.get(key, NOT_INHERITED if key in options and key in WEIGHTY_IF_OWN else NOT_ITS_OWN)
+        for key in unsaid
+        if key not in taken
     }
     if method_units and "method" in taken:
         given = " and ".join(f"{key} = {value!r}" for key, value in method_units.items())
