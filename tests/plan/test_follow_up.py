@@ -68,4 +68,4 @@ def test_the_example_plan_gives_what_python_gives(name, make, options, tmp_path)
     wanted = pmm.analyze(make(), "J2R", adjust="x", **options).ratios()
     assert study.results["Jump to reference"].table.equals(wanted.table)
     study.write(tmp_path)
-    assert "times the" in (tmp_path / "report.html").read_text()
+    assert " multiplier, " in (tmp_path / "report.html").read_text("utf-8")  # the heading of a tipping axis
