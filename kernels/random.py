@@ -23,6 +23,7 @@ Attempt = tuple[int | Int[jax.Array, ""], Variates]  # its stream, and the draws
 NORMAL = 1
 SPLIT = 2
 CHI_SQUARE = 3  # and up: one for each attempt
+MOST_ATTEMPTS = 64  # each fails with a chance below 0.05, so only degrees of freedom that are not finite reach this
 
 # Threefry's published constants. Its groups of four rounds use the two sets of rotations in turn.
 KEY_PARITY = 0x1BD11BDA
@@ -103,7 +104,10 @@ def _propose(
 
 
 def chi_square(key_data: Bits, df: Float[Array, "*shape"]) -> Float[jax.Array, "..."]:
-    """Make exact chi-square draws, with one rejection loop for the whole array. They are independent of `normal`'s."""
+    """Make exact chi-square draws, with one rejection loop for the whole array. They are independent of `normal`'s.
+
+    A draw is NaN if no proposal for it is ever accepted.
+    """
     wanted = df.reshape(*df.shape, *[1] * (key_data.ndim - 1)) > 0
 
     def propose(state: Attempt) -> Attempt:
@@ -112,13 +116,13 @@ def chi_square(key_data: Bits, df: Float[Array, "*shape"]) -> Float[jax.Array, "
         return attempt + 1, jnp.where((value < 0) & accept, proposal, value)
 
     def unfinished(state: Attempt) -> Bool[jax.Array, ""]:
-        _, value = state
-        return jnp.any((value < 0) & wanted)
+        attempt, value = state
+        return jnp.any((value < 0) & wanted) & (attempt < CHI_SQUARE + MOST_ATTEMPTS)
 
     unset = jnp.full((*df.shape, *key_data.shape[:-1]), -1, df.dtype)
     start: Attempt = (CHI_SQUARE, unset)
     _, drawn = lax.while_loop(unfinished, propose, start)
-    return drawn
+    return jnp.where((drawn < 0) & wanted, jnp.nan, drawn)
 
 
 def try_chi(key_data: Bits, df: Float[Array, "*shape"]) -> Float[jax.Array, "..."]:

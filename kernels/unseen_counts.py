@@ -16,6 +16,7 @@ POISSON_BELOW = 1e-8  # a dispersion under this gives every subject the frailty 
 UNIFORM_BITS = 23  # so that a uniform is the same number in either precision
 LARGE_MEAN = 50.0  # from which a Poisson quantile comes from its expansion
 LEAST_PROBABILITY = 1e-10  # past the mean, a search stops here even if rounding keeps its sum short of the uniform
+MOST_STEPS = 256  # of the search; a mean below LARGE_MEAN reaches LEAST_PROBABILITY in about 100
 STEPS_AT_ONCE = 8  # of the search, between two passes through memory
 
 Climb = tuple[jax.Array, jax.Array, jax.Array, jax.Array]  # j, P(j), u - P(at most j), and the counts so far
@@ -60,7 +61,7 @@ def poisson_quantile(u: Float[Array, "*shape"], mean: Float[Array, "*shape"]) ->
 
     of_none = jnp.exp(-small)
     start: Climb = (jnp.zeros((), small.dtype), of_none, jnp.subtract(u, of_none), jnp.zeros_like(small))
-    *_, count = jax.lax.while_loop(lambda state: is_short(state).any(), climb, start)
+    *_, count = jax.lax.while_loop(lambda state: is_short(state).any() & (state[0] < MOST_STEPS), climb, start)
     return jax.lax.cond(is_small.all(), lambda: count, lambda: jnp.where(is_small, count, _large_quantile(u, mean)))
 
 

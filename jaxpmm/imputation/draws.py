@@ -21,6 +21,7 @@ from ..models.formula.parsing import Formula
 from ..models.model import Model
 from ..models.normal.design import Design
 from ..results import rules
+from ..results.chains import Chains
 from ..runtime.placement import fetch
 from ..text.display import Printable
 from ..text.notes import Note, separate
@@ -167,6 +168,7 @@ class Draws(Printable, Generic[MethodT, DesignT, ParametersT]):
         diagnostics: The R-hat and effective sample sizes of a sampler; None if there was none.
         failed: The number of resamples that could not be fitted, and were replaced.
         descriptions: The notes that were given as a `Note`, with their prose for a report.
+        chains: Which Markov chain each draw came from, for Monte Carlo errors; None if the draws are independent.
     """
 
     trial: Trial
@@ -181,6 +183,7 @@ class Draws(Printable, Generic[MethodT, DesignT, ParametersT]):
     diagnostics: pd.DataFrame | None = None
     failed: int = 0
     descriptions: Mapping[str, Note] = field(default_factory=dict, kw_only=True)
+    chains: Chains | None = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         separate(self)
@@ -231,6 +234,8 @@ class Draws(Printable, Generic[MethodT, DesignT, ParametersT]):
             "parameters": stored.parameters,
             "design": stored.design,
         }
+        if self.chains is not None:
+            sections["chains"] = self.chains._asdict()
         write_archive(path, FORMAT, sections, overwrite)
 
     def layout(self) -> tuple[str, pd.DataFrame, Notes]:
@@ -246,7 +251,8 @@ def read_draws(path: Path) -> Draws:
     stored = Stored(method=fields["method"], design=sections["design"], parameters=sections["parameters"])
     with quiet():  # any doubt about a covariate was the fit's to raise
         design, parameters = stored.method.restore(trial, fields["model"], fields["strategy"], stored)
-    return Draws(trial=trial, design=design, parameters=parameters, **fields)
+    chains = Chains(**sections["chains"]) if "chains" in sections else None
+    return Draws(trial=trial, design=design, parameters=parameters, chains=chains, **fields)
 
 
 def check_undamaged(*arrays: Array | None) -> None:

@@ -16,6 +16,7 @@ from ..models import bootstrap
 from ..models.samplers import diagnostics
 from ..names import register
 from ..results import rules
+from ..results.chains import Chains
 from ..text.literature import VON_HIPPEL, WOLBERS
 from ..text.notes import Note, combined
 from ..text.phrases import joined
@@ -29,6 +30,12 @@ __all__ = ["BMLMI", "ApproxBayes", "Bayes", "CondMean", "Method"]
 FEWEST = 2  # a variance between imputations, resamples or chains needs two of them
 MOST_CHAINS = 2**16
 DEFAULT_BOOTSTRAP_SAMPLES = 1000
+
+
+class ChainedBatch(Batch):
+    """A batch from a posterior, with the `chains` of `Draws`."""
+
+    chains: Chains | None
 
 
 @register()
@@ -69,7 +76,8 @@ class Bayes(Scheme):
         model_for(design.trial).check_posterior(design, self._sampling, code)
 
     def batch(self, estimate: ModelEstimate, seed: int) -> tuple[str, Batch]:
-        parameters, sampler, prior, table = model_for(estimate.design.trial).posterior(estimate, self._sampling, seed)
+        posterior = model_for(estimate.design.trial).posterior(estimate, self._sampling, seed)
+        parameters, sampler, prior, table, chains = posterior
         mixing = Note() if table is None else diagnostics.summary(table)
         what = ", ".join(filter(None, [f"Bayesian multiple imputation, M = {self.m:,}", prior]))
         how = ", ".join(filter(None, [sampler, mixing]))
@@ -78,7 +86,7 @@ class Bayes(Scheme):
             f"distribution, {joined(sampler.prose, prior.prose)}."
         )
         words = combined(Note(prose=prose), mixing, seed_note(seed), short=f"{what}; {how}")
-        return words, Batch(parameters=parameters, diagnostics=table)
+        return words, ChainedBatch(parameters=parameters, diagnostics=table, chains=chains)
 
     def store(self, draws: Draws) -> Stored:
         stored = super().store(draws)

@@ -12,6 +12,7 @@ from ..data.trial import Trial
 from ..errors import SpecificationError, show_all
 from ..models.formula.parsing import INTERCEPT, Formula
 from ..models.model import Model, role_factor
+from ..results.chains import Chains
 from ..text.notes import Note
 from .draws import Draws, Stored
 from .imputations import Imputations
@@ -58,6 +59,7 @@ class Posterior(NamedTuple):
     sampler: Note
     prior: Note = Note()
     diagnostics: pd.DataFrame | None = None
+    chains: Chains | None = None  # None if the draws are independent
 
 
 class ImputationModel(ABC, Generic[DesignT, EstimateT]):

@@ -103,7 +103,8 @@ def is_untouched(imputed: Imputations, visits: Sequence[int] | None = None) -> b
 
 def rule_for(imputed: Imputations, complete_df: float, df_form: str, untouched: bool) -> Pooling:
     """Return the method's own pooling rule."""
-    rubin = Rubin(m=imputed.count, complete_df=complete_df, form="complete" if untouched else df_form)
+    form = "complete" if untouched else df_form
+    rubin = Rubin(m=imputed.count, complete_df=complete_df, form=form, chains=imputed.draws.chains)
     return imputed.draws.method.pooling(rubin)
 
 

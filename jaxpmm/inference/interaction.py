@@ -13,11 +13,17 @@ from ..models.formula.subgroups import Subgroups
 from ..results.columns import check_finite
 from ..results.rules import Pooling, Rubin
 from ..text.literature import LI
-from ..text.notes import Note, combined
+from ..text.notes import Citation, Note, combined
 from .congenial import lacking
 from .estimates import is_untouched
 from .linear import Fits
 from .pool import DEPENDENT, MOST_DF, joint_test
+
+REITER = Citation(
+    "Reiter 2007",
+    "Reiter JP. Small-sample degrees of freedom for multi-component significance tests with multiple imputation for "
+    "missing data. Biometrika 2007;94:502-508.",
+)
 
 
 class Interaction(NamedTuple):
@@ -60,7 +66,7 @@ def interaction_test(
     if not isinstance(rule, Rubin):
         return _wald(rule, departures)
     assert within is not None
-    test = joint_test(departures, within)
+    test = joint_test(departures, within, rule.small_sample_df)
     if rule.form == "complete":  # nothing was imputed, so this is one data set's own F test
         return _f_test(test.statistic, test.df1, float(rule.complete_df))
     return Interaction(statistic=test.statistic, df1=float(test.df1), df2=test.df2, p=test.p)
@@ -102,15 +108,18 @@ def interaction_columns(tests: Sequence[Interaction], rows: int) -> dict[str, np
     return {f"interaction_{name}": np.repeat(values, rows) for name, values in zip(Interaction._fields, zip(*tests))}
 
 
-def describe_interaction(imputed: Imputations, subgroups: Subgroups, complete_df: float) -> Note:
+def describe_interaction(
+    imputed: Imputations, subgroups: Subgroups, complete_df: float, small_sample: bool = False
+) -> Note:
     trial = imputed.trial
     draws = imputed.draws
     test = Note("a Wald test with the resamples' covariance", "a Wald test")
     if draws.weights is None:
+        adjusted = f", with small-sample degrees of freedom ({REITER})" if small_sample else ""
         test = Note(
             f"Li, Raghunathan and Rubin's D1, or the F test on {complete_df:g} df where nothing is imputed",
-            f"an F test pooled over the imputations ({LI})",
-            cites=[LI],
+            f"an F test pooled over the imputations ({LI}){adjusted}",
+            cites=[LI, REITER] if small_sample else [LI],
         )
     words = Note(
         f"interaction_p tests that the differences between all arms are the same in each subgroup, by {test}",

@@ -49,10 +49,11 @@ class JointTest(NamedTuple):
     riv: float
 
 
-def joint_test(departures: np.ndarray, within: np.ndarray) -> JointTest:
+def joint_test(departures: np.ndarray, within: np.ndarray, complete_df: float = np.inf) -> JointTest:
     """Test several parameters together.
 
-    `departures` from the null are imputations by parameters, and `within` is their mean covariance matrix.
+    `departures` from the null are imputations by parameters, and `within` is their mean covariance matrix. A finite
+    `complete_df` gives small-sample degrees of freedom.
     """
     m, k = departures.shape
     sd = np.sqrt(np.abs(np.diag(within)))
@@ -62,14 +63,38 @@ def joint_test(departures: np.ndarray, within: np.ndarray) -> JointTest:
     riv = (1 + 1 / m) * np.trace(np.linalg.solve(within, between)) / k
     mean = departures.mean(0)
     statistic = mean @ np.linalg.solve(within, mean) / (k * (1 + riv))
-    t = k * (m - 1)
-    r = max(riv, LEAST_RIV)
-    if t > 4:
-        df = 4 + (t - 4) * (1 + (1 - 2 / t) / r) ** 2
-    else:
-        df = t * (1 + 1 / k) * (1 + 1 / r) ** 2 / 2
+    df = _denominator_df(t=k * (m - 1), k=k, r=max(riv, LEAST_RIV), complete_df=complete_df)
     p = fdtrc(k, min(df, MOST_DF), statistic)
     return JointTest(statistic=float(statistic), df1=k, df2=float(df), p=float(p), riv=float(riv))
+
+
+def _denominator_df(t: int, k: int, r: float, complete_df: float) -> float:
+    """Compute Li, Raghunathan and Rubin's degrees of freedom or, if the complete data's are finite, Reiter's (2007).
+
+    t is k (M - 1), and r the relative increase in variance. Reiter matches a variance of F, which needs t > 4 and
+    v > 4 (1 + a). Elsewhere the large-sample value is combined with the observed data's, as Barnard and Rubin do.
+    """
+    if t > 4:
+        large_sample = 4 + (t - 4) * (1 + (1 - 2 / t) / r) ** 2
+    else:
+        large_sample = t * (1 + 1 / k) * (1 + 1 / r) ** 2 / 2
+    if complete_df > MOST_DF:
+        return large_sample
+    v = complete_df * (complete_df + 1) / (complete_df + 3)
+    if t <= 4 or v <= 4 * (1 + r * t / (t - 2)):
+        return 1 / (1 / large_sample + (1 + r) / v)
+    a = r * t / (t - 2)
+    less_2 = v - 2 * (1 + a)
+    less_4 = v - 4 * (1 + a)
+    from_imputations = (
+        less_2 / ((1 + a) ** 2 * less_4)
+        + 8 * less_2 / ((1 + a) * less_4**2)
+        + 4 / ((1 + a) * less_4)
+        + 4 / (less_4 * less_2)
+        + 16 * less_2 / less_4**3
+        + 8 / less_4**2
+    )
+    return 4 + 1 / (1 / less_4 + a**2 * from_imputations / (t - 4))
 
 
 def factor_levels(names: Sequence[Label], data: pd.DataFrame) -> Levels:
@@ -137,14 +162,18 @@ class Pooled(Result):
         estimates: Each data set's estimates, as imputations by parameters.
         covariances: Their covariance matrices, if those were given and Rubin's rules apply.
         levels: The levels of each factor in the terms' names, with the reference first, where `custom` could tell.
+        complete_df: One analysis's degrees of freedom, for the joint test. Infinity gives its large-sample form.
     """
 
     estimates: np.ndarray | None = None
     covariances: np.ndarray | None = None
     levels: Levels = field(default_factory=dict, kw_only=True)
+    complete_df: float = field(default=np.inf, kw_only=True)
 
     def joint_test(self, terms: Labels | np.ndarray = None, null: ArrayLike = 0.0) -> JointTest:
         """Make Li, Raghunathan and Rubin's (1991) F test that several terms equal their null values.
+
+        With a finite `complete_df` it has Reiter's (2007) small-sample degrees of freedom, unless `df` was "rubin".
 
         Args:
             terms: A list of names, or a matrix with a row for each linear combination. The default is all the terms.
@@ -174,7 +203,7 @@ class Pooled(Result):
             mixing, values = as_named @ rows.T, np.broadcast_to(null, len(rows))
             if not (np.allclose(mixing @ rows, as_named) and np.allclose(mixing.round() @ values, values, atol=0)):
                 raise _depends_on_reference(names)
-        return joint_test(self.estimates @ rows.T - null, rows @ self.covariances.mean(0) @ rows.T)
+        return joint_test(self.estimates @ rows.T - null, rows @ self.covariances.mean(0) @ rows.T, self.complete_df)
 
 
 @guarded
@@ -224,4 +253,5 @@ def pool(
         notes={"Variance": rule.describe(), "Test": hypothesis.describe(), "Run": versions()},
         estimates=given.estimates,
         covariances=given.covariances,
+        complete_df=rule.small_sample_df,
     )

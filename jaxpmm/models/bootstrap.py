@@ -30,6 +30,7 @@ BYTES_PER_WEIGHT = 2.0  # one, and one more for the padded copy
 # samples too many are sure to fail.
 SURE_TO_FAIL = 100
 KEEP_LEVELS = "Or keep small levels in every sample: strata=."
+MOST_STRATA = 0.2  # for each subject; H strata take about H / N off a variance, so this takes 10% off a standard error
 SAMPLES_AT_ONCE = 4096  # bounds the 64-bit counts that are held before they are narrowed to bytes
 
 
@@ -47,13 +48,20 @@ def check(trial: Trial, count: int, strata: Labels | None, indispensable: Bool[n
     subjects = len(trial.subjects)
     limits.check_held(BYTES_PER_WEIGHT * count * subjects, f"{count:,} bootstrap samples", "Ask for fewer.")
     can_be_absent = np.zeros(subjects, bool)
-    for members in _members_of_strata(trial, np.arange(subjects), strata):
+    groups = _members_of_strata(trial, np.arange(subjects), strata)
+    for members in groups:
         can_be_absent[members] = len(members) > 1
     alone = indispensable & can_be_absent
     if count >= SURE_TO_FAIL and alone.any():
         raise FitError(
             f"More than {MOST_FAILED:.0%} of the bootstrap samples could not be fitted, since they would lack subject "
             f"{trial.named(alone)}, who alone determines a coefficient. {advice} {KEEP_LEVELS}"
+        )
+    if len(groups) > max(MOST_STRATA * subjects, len(trial.arms)):
+        warn(
+            f"The arm and strata={as_list(strata)} divide {subjects:,} subjects into {len(groups):,} strata, so the "
+            f"variance between bootstrap samples is about {len(groups) / subjects:.0%} too small. Use fewer columns in "
+            "strata=, or merge their levels."
         )
 
 
@@ -112,7 +120,7 @@ def fits(
     kept = []
     failed = 0
     wanted = count
-    while wanted:
+    while wanted:  # each pass but the last adds to `failed`, which has a limit
         weights = _draw_weights(rng, members, wanted, len(trial.subjects))
         parameters, sound = refit(weights)
         kept.append(jax.tree.map(lambda leaf, rows=sound: leaf[rows], (parameters, weights)))

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from ..errors import FitError, warn
+from .chains import Chains, variance_of_mean
 from .hypothesis import Hypothesis
 from .rules import Pooling
 
@@ -15,13 +16,14 @@ NOISY = ("estimate", "se", "p")  # the columns whose Monte Carlo errors are give
 OfMoments = Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]
 
 
-def monte_carlo_error(units: np.ndarray, function: OfMoments, se: np.ndarray | float) -> np.ndarray:
+def monte_carlo_error(
+    units: np.ndarray, function: OfMoments, se: np.ndarray | float, chains: Chains | None = None
+) -> np.ndarray:
     """Return the delta-method error of function(centre, within, between), whose arguments are the means of `units`.
 
-    `units` is the three moments by the independent units of the batch, and by any terms. The function returns a
-    stack of statistics, and the result has one error for each.
+    `units` is the three moments by the units of the batch, and by any terms. The units are independent, unless they
+    came from `chains`. The function returns a stack of statistics, and the result has one error for each.
     """
-    count = units.shape[1]
     moments = units.mean(1)
     sizes = STEP * np.stack([se, se**2, se**2])
     # Each moment in turn steps up, and then each steps down.
@@ -29,8 +31,9 @@ def monte_carlo_error(units: np.ndarray, function: OfMoments, se: np.ndarray | f
     centre, within, between = moments[:, None] + steps
     up, down = np.split(function(centre, within, between), 2, 1)
     slopes = (up - down) / (2 * sizes)
-    influence = np.einsum("sk...,ku...->su...", slopes, units - moments[:, None])
-    return np.sqrt(np.einsum("su...,su...->s...", influence, influence) / (count * (count - 1)))
+    deviations = np.moveaxis(units, (0, 1), (-2, -1)) - np.moveaxis(moments, 0, -1)[..., None]
+    influence = np.moveaxis(slopes, (0, 1), (-2, -1)) @ deviations  # terms by statistics by units
+    return np.sqrt(np.moveaxis(variance_of_mean(influence, chains), -1, 0))
 
 
 def check_finite(estimates: np.ndarray, variances: np.ndarray | None) -> None:
@@ -70,7 +73,9 @@ def pooled_columns(
     units = rule.units(estimates, variances)
     centre, within, between = units.mean(1)
     columns = test(centre, within, between) | rule.columns(within, between)
-    errors = np.zeros((len(NOISY), len(null))) if rule.exact else monte_carlo_error(units, noisy, columns["se"])
+    errors = np.zeros((len(NOISY), len(null)))
+    if not rule.exact:
+        errors = monte_carlo_error(units, noisy, columns["se"], rule.chains)
     columns |= {f"mc_{name}": error for name, error in zip(NOISY, errors)}
     if rule.percentile:
         columns |= _percentile_columns(estimates[1:], hypothesis, null)

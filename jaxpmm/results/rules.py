@@ -14,6 +14,7 @@ import numpy as np
 from ..kernels.arrays import Array
 from ..text.literature import BARNARD, RUBIN, VON_HIPPEL
 from ..text.notes import Note, combined
+from .chains import Chains
 
 FREQUENTIST = Note(
     "frequentist (repeated-sampling)",
@@ -43,7 +44,7 @@ class Sums(NamedTuple):
 
 
 class Pooling(eqx.Module):
-    """A pooling rule. A unit is an independent part of the batch: an imputation, or a resample with its imputations."""
+    """A pooling rule. A unit is one part of the batch: an imputation, or a resample with its imputations."""
 
     exact: ClassVar[bool] = False  # whether it has no Monte Carlo error
     leading: ClassVar[int] = 0  # 1 if the batch starts with the full data, which then give the estimate
@@ -57,6 +58,11 @@ class Pooling(eqx.Module):
     def repeats(self) -> int:
         """The number of estimates in each unit."""
         return 1
+
+    @property
+    def chains(self) -> Chains | None:
+        """The Markov chains that the units came from, or None if the units are independent."""
+        return None
 
     def inflation(self, units: int) -> Array | float:
         """Return what turns the mean square of the units, about their own mean, into the rule's `between`."""
@@ -115,13 +121,25 @@ class Rubin(Pooling):
 
     m: Array
     complete_df: Array
+    chain_counts: Array  # the fields of `Chains`, or zeros for independent imputations
     form: str = eqx.field(static=True)
 
-    def __init__(self, m: float, complete_df: float, form: str) -> None:
+    def __init__(self, m: float, complete_df: float, form: str, chains: Chains | None = None) -> None:
         # As arrays they reach compiled code as arguments, so other values compile nothing.
         self.m = np.asarray(m, float)
         self.complete_df = np.asarray(complete_df, float)
+        self.chain_counts = np.asarray(chains or (0, 0), np.int32)
         self.form = form
+
+    @property
+    def chains(self) -> Chains | None:
+        count, families = np.asarray(self.chain_counts).tolist()
+        return Chains(count=count, families=families) if count else None
+
+    @property
+    def small_sample_df(self) -> float:
+        """The complete data's degrees of freedom, or infinity if the form takes no account of them."""
+        return np.inf if self.form == "rubin" else float(self.complete_df)
 
     def inflation(self, units: int) -> Array:
         return self.m / (self.m - 1)

@@ -60,7 +60,7 @@ class Surface(TraceableSurface):
 
         replicates = self.about.source
         assert not callable(replicates)
-        return float(monte_carlo_error(replicates.units(form, delta), slack, np.asarray(se))[0])
+        return float(monte_carlo_error(replicates.units(form, delta), slack, np.asarray(se), form.rule.chains)[0])
 
     def _check_slopes(self) -> None:
         if self.form.samples is not None:

@@ -11,6 +11,7 @@ from ..data.trial import Trial
 from ..imputation.imputer import Imputer
 from ..imputation.outcomes import Outcome
 from ..kernels.sequential import Regressions
+from ..results.chains import Chains
 from .cells import Cells
 from .fitting import DistinctFits, Fitter
 from .layout import Coding, Layout, Task
@@ -23,6 +24,7 @@ class Filled(NamedTuple):
     gaps: np.ndarray  # imputations, by the family's `gap_shape`
     words: str  # how they were filled
     diagnostics: pd.DataFrame | None = None
+    chains: Chains | None = None  # None if the imputations' gaps are independent
 
 
 @dataclass(frozen=True)

@@ -42,6 +42,7 @@ class Coding(NamedTuple):
     centre: float
     scale: float
     offset: Float[np.ndarray, " visits"]
+    log: bool = False  # whether the code is the logarithm of what the bounds and the step describe
 
 
 class Task(NamedTuple):
@@ -56,6 +57,7 @@ class Task(NamedTuple):
     extra: Float[np.ndarray, "subjects columns"] | None = None  # predictors besides the covariates
     name: str | None = None  # what messages call it, if the user did not choose the rule
     assumption: str | None = None  # what the listing calls it, likewise
+    remedy: str = "Use fewer covariates in the model, or another method."  # for too few donors, likewise
 
 
 @dataclass(frozen=True, eq=False)
@@ -201,7 +203,7 @@ def donor_predictors(layout: Layout, regressions: Regressions, task: int, rows: 
 def advice(layout: Layout, task: Task, *first: str) -> str:
     """Return a sentence of the remedies that apply to this regression, after any that the caller puts first."""
     if task.name is not None:  # its method has none of Sequential's options
-        return "Use fewer covariates in the model, or another method."
+        return task.remedy
     remedies = [*first, *_more_donors(layout, task)]
     if task.donors.sum() >= FEWEST_DONORS:
         remedies.append("use fewer predictors")

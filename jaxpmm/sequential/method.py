@@ -1,5 +1,6 @@
 """The options of sequential regression, and its steps."""
 
+import dataclasses
 from collections.abc import Mapping, Sized
 from dataclasses import KW_ONLY, dataclass
 from typing import NoReturn
@@ -32,6 +33,7 @@ from .steps import describe_method, imputations_of, listing_of, refuse_strategy,
 from .support import Support
 
 MOST_MATCHES = 100
+IN_DATA_UNITS = "support_in_data_units"  # a key of saved draws
 
 
 # Importing these registers them. This is the order in which a message lists them, before any of a user's.
@@ -66,7 +68,8 @@ class Sequential(Method):
         augment: Whether a logistic regression's pseudo-observations take the levels in their "observed" shares, or in
             "equal" ones as in mice and PROC MI. "none" leaves out both them and the prior, and refuses separation.
         bounds: The lowest and highest value of a continuous outcome, with None where there is no bound.
-        step: What a continuous outcome's values are multiples of.
+        step: What a continuous outcome's values are multiples of. Like `bounds` it is in the data's units, also for a
+            trial with `log=True`.
     """
 
     m: int = 1000
@@ -134,7 +137,7 @@ class Sequential(Method):
         Args:
             trial: The trial.
         """
-        self._support.check_observed(trial)
+        self._support.of(trial.log).check_observed(trial)
 
     def check(self, trial: Trial, model: Model, strategy: StrategyLike) -> None:
         check_strategy(trial, strategy)
@@ -203,6 +206,7 @@ class Sequential(Method):
                 "Model": describe_model(self._family, design),
             },
             diagnostics=filled.diagnostics,
+            chains=filled.chains,
         )
 
     def impute(self, draws: Draws[Method, SequentialDesign, Drawn], strategy: StrategyLike, seed: int) -> Imputations:
@@ -228,12 +232,20 @@ class Sequential(Method):
 
     def store(self, draws: Draws[Method, SequentialDesign, Drawn]) -> Stored:
         check_savable(type(self._family))
-        return stored_draws(draws)
+        stored = stored_draws(draws)
+        if draws.design.layout.coding.log:
+            return stored._replace(design={**stored.design, IN_DATA_UNITS: True})
+        return stored
 
     def restore(
         self, trial: Trial, model: Model, strategy: StrategyLike, stored: Stored
     ) -> tuple[SequentialDesign, Drawn]:
-        layout = self._layout(trial, model).in_order(stored.design["order"])
+        if trial.log and self._support.is_restricted and not stored.design.get(IN_DATA_UNITS):
+            # Up to version 0.2.0 the bounds and the step were those of the logarithms, and saved draws keep that.
+            layout = dataclasses.replace(self._layout(dataclasses.replace(trial, log=False), model), trial=trial)
+        else:
+            layout = self._layout(trial, model)
+        layout = layout.in_order(stored.design["order"])
         return restored(layout, self._tasks(layout), stored)
 
 

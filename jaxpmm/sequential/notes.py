@@ -22,7 +22,7 @@ def describe_model(family: Family, design: SequentialDesign) -> Note:
         *family.describe(),
         *family.describe_data(layout, design.tasks),
         by_arm,
-        *family.support.describe(),
+        *family.support.of(layout.coding.log).describe(),
         *options_set_aside(family, layout),
     )
 

@@ -97,7 +97,13 @@ def test_subgroups_and_their_interaction(imputed, vcov, tmp_path):
         m, k = estimates.shape
         r = (1 + 1 / m) * np.trace(np.cov(estimates.T) @ inverse) / k
         f = estimates.mean(0) @ inverse @ estimates.mean(0) / (k * (1 + r))
-        df = 4 + (k * (m - 1) - 4) * (1 + (1 - 2 / (k * (m - 1))) / r) ** 2
+        # Reiter's (2007) degrees of freedom
+        t = k * (m - 1)
+        a = r * t / (t - 2)
+        v = fits[0].df_resid * (fits[0].df_resid + 1) / (fits[0].df_resid + 3)
+        c1, c2 = v - 2 * (1 + a), v - 4 * (1 + a)
+        terms = c1 / (1 + a) ** 2 + (8 * c1 / c2 + 4) / (1 + a) + 4 / c1 + 16 * c1 / c2**2 + 8 / c2
+        df = 4 + c2 / (1 + a**2 * terms / (t - 4))
         np.testing.assert_allclose(table.loc[(label, 20, "contrast", "B"), TEST], [f, 4, df, stats.f.sf(f, k, df)])
 
 

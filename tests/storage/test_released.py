@@ -13,6 +13,8 @@ from tests.storage import kept
 DRAWS = sorted(kept.RELEASED.glob("*/*.npz"))
 RESULTS = sorted(kept.RELEASED.glob("*/*.*.json"))
 PLANS = sorted(kept.RELEASED.glob("*/plans/*.toml"))
+# Since 0.2.0, a new fit's Monte Carlo errors count its chains, and the interaction test has a small-sample df.
+CORRECTED = ("mc_estimate", "mc_se", "mc_p", "interaction_df2", "interaction_p")
 STUDIES = [plan.with_suffix(".json") for plan in PLANS]
 
 
@@ -37,8 +39,10 @@ def words(result):
     return result.title, [(heading, note) for heading, note in result.notes.items() if heading != "Run"]
 
 
-def assert_same(found, wanted, rtol):
-    pd.testing.assert_frame_equal(found.table, wanted.table, rtol=rtol, atol=1e-7)
+def assert_same(found, wanted, rtol, corrected=()):
+    assert list(found.table) == list(wanted.table)
+    ours, theirs = (result.table.drop(columns=list(corrected), errors="ignore") for result in (found, wanted))
+    pd.testing.assert_frame_equal(ours, theirs, rtol=rtol, atol=1e-7)
     assert words(found) == words(wanted)
 
 
@@ -98,7 +102,7 @@ def test_an_example_plan_gives_what_it_gave(path):
             pd.testing.assert_frame_equal(ours.select_dtypes(exclude=float), theirs.select_dtypes(exclude=float))
             assert (abs(ours.estimate - theirs.estimate) <= 4 * np.hypot(ours.mc_estimate, theirs.mc_estimate)).all()
         else:
-            assert_same(result, wanted[name], rtol=2e-5)
+            assert_same(result, wanted[name], rtol=2e-5, corrected=CORRECTED)
     for name, points in {} if may_move else stored["tipping"].items():
         for ours, theirs in zip(study.tipping[name].points, points, strict=True):
             np.testing.assert_allclose(ours.delta, np.array(theirs["delta"], float), rtol=2e-5)

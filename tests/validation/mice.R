@@ -12,7 +12,7 @@ each <- t(sapply(fits, function(fit) c(coef(fit), vcov(fit))))
 pooled <- pool(as.mira(fits))$pooled
 joint <- if (requireNamespace("mitml", quietly = TRUE)) {
   nulls <- lapply(fits, function(fit) lm(fit$model[[1]] ~ 1))
-  mitml::testModels(fits, nulls, method = "D1")$test[c(1, 3, 4)]
+  mitml::testModels(fits, nulls, method = "D1", df.com = df.residual(fits[[1]]))$test[c(1, 3, 4)]
 }
 numbers <- function(x) paste0("[", paste(sprintf("%.17g", x), collapse = ","), "]")
 parts <- list(each = t(each), estimate = pooled$estimate, variance = pooled$t, df = pooled$df, fmi = pooled$fmi, joint = joint)

@@ -15,6 +15,7 @@ from ...models.normal import gibbs, reml, resample
 from ...models.normal.design import Design, build
 from ...models.normal.reml import LikelihoodFit
 from ...models.samplers import chains, diagnostics
+from ...results.chains import Chains
 from ...text.notes import Note, combined
 from ...text.phrases import series
 from ..draws import Draws, Stored, check_undamaged
@@ -91,13 +92,18 @@ class MultivariateNormal(ImputationModel[Design, LikelihoodFit]):
             run = chains.sample(gibbs.sweep_data(estimate, prior), estimate, m, sampling.chains, seed)
             parameters, table = diagnostics.diagnose_run(estimate.design, run, m)
             sampler = Note(run.describe(), "obtained by Gibbs sampling")
+            layout = Chains(count=run.chains, families=run.families)
         else:
             from ...models.normal import posterior  # NumPyro is slow to import
 
             by_chain, sampler = posterior.draw(estimate, prior, sampling.sampler, m, sampling.chains, seed)
             table = diagnostics.diagnose_normal(estimate.design, by_chain, m)
             parameters = diagnostics.first_draws(by_chain, m)
-        return Posterior(parameters, sampler, _describe_prior(prior, estimate.code), table)
+            count = by_chain.coef.shape[1]
+            layout = Chains(count=count, families=count)
+        if prior == "jeffreys" and estimate.code == "us":
+            gibbs.warn_if_improper(estimate.design)
+        return Posterior(parameters, sampler, _describe_prior(prior, estimate.code), table, layout)
 
     def imputer(self, draws: Draws, listing: Listing, seed: int) -> Imputations:
         design = draws.design

@@ -68,7 +68,7 @@ def find_aliasing(matrix: ModelMatrix, rows: Float[np.ndarray, "n F"], visits: i
     kept = list(range(width))
     dropped = []
     null = np.zeros((width, 0))
-    while True:
+    for _ in range(width):  # each pass drops a column, or is the last
         r, first = first_dependent(rows[:, kept])
         if first is None or not _may_be_dropped(matrix.columns[kept[first]]):
             break

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from ...errors import FitError, show
+from ...errors import FitError, show, warn
 from ...kernels.factored import posterior_df, wishart_df
 from ...kernels.gibbs import GapData, Monotone, root_pairs
 from ...runtime.padding import bucket, classes, pad
@@ -53,6 +53,26 @@ def proper_df(design: Design, prior: str) -> Float[np.ndarray, "G J"]:
             "give a proper posterior. Use prior='weak'."
         )
     return df
+
+
+def warn_if_improper(design: Design) -> None:
+    """Warn if too few subjects have every visit for Jeffreys' prior to give a proper posterior.
+
+    That prior has infinite mass near a singular covariance. Only the subjects with every visit can rule one out, and
+    they do not if the mean can fit some combination of their visits exactly.
+    """
+    visits = len(design.visits)
+    combination = np.sin(1 + np.arange(visits))  # any with no pattern will do
+    for group in range(design.groups):
+        complete = design.own_features[(design.group == group) & design.fitted.all(1)]
+        columns = complete @ np.tensordot(design.basis, combination, (1, 0))
+        needed = visits + (np.linalg.matrix_rank(columns) if len(complete) else 1)
+        if len(complete) < needed:
+            warn(
+                f"Only {len(complete)} subjects{design.within(group)} are observed at every visit, and Jeffreys' prior "
+                f"needs at least {needed} for a proper posterior. The draws may depend on the seed and on M. Use "
+                "prior='weak'."
+            )
 
 
 def monotone(estimate: LikelihoodFit, prior: str) -> Monotone:

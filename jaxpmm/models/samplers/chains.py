@@ -12,6 +12,7 @@ import jax
 import numpy as np
 from jaxtyping import Float, UInt32
 
+from ...errors import FitError
 from ...kernels.arrays import Array, namespace
 from ...kernels.gibbs import Parameters
 from ...kernels.random import Bits, following
@@ -121,12 +122,21 @@ def family_layout(draws: int, autocorrelation: float) -> tuple[int, int]:
     (c - 1) (r / (1 - r))^2 / n to the variance of their mean, where independent draws give 1.
     """
     r = float(np.clip(autocorrelation, 0, MOST_TRUSTED))
-    length = SHORTEST
-    while True:
+    for length in range(SHORTEST, draws):
         chains = math.ceil(draws / length)
         if (chains - 1) * (r / (1 - r)) ** 2 / length <= MOST_KINSHIP:
             return chains, length
-        length += 1
+    return 1, max(draws, SHORTEST)
+
+
+def check_sound(*values: Array) -> None:
+    """Refuse draws, or summaries of them, that are not all finite."""
+    if not all(np.isfinite(part).all() for part in values):
+        raise FitError(
+            "The sampler reached a singular covariance, so the posterior is improper or nearly so: too few subjects "
+            "are observed at every visit. Use prior='weak' if you chose another, one covariance for all arms, or a "
+            "simpler covariance."
+        )
 
 
 def sample(data: Sweeping, estimate: LikelihoodFit, m: int, chains: int | None, seed: int) -> Run:
@@ -208,13 +218,15 @@ class _Chains:
 def _warm_up(parents: _Chains, design: Design, limit: float) -> tuple[WarmUp, Parameters]:
     """Run until the start is forgotten, with ever more thinning until the autocorrelation is within the limit.
 
-    Returns what was found, and the parents' last state.
+    Returns what was found, and the parents' last state. A round has at most LONGEST_ROUND draws, and each new round
+    has more thinning than the last, which bounds the blocks.
     """
     sweeps = 0
     thin = 1
     this_round: list[np.ndarray] = []
-    while True:
+    for _ in range(MOST_THINNING * LONGEST_ROUND // BLOCK):
         block = by_family(parents.draw(BLOCK, thin, "Warming up"), parents.count, parents.count)
+        check_sound(*block)
         sweeps += BLOCK * thin
         this_round.extend(_measured(design, block))
         length = len(this_round)
@@ -224,6 +236,7 @@ def _warm_up(parents: _Chains, design: Design, limit: float) -> tuple[WarmUp, Pa
         # The largest of many estimates errs upward, which is the warm-up's margin. Thinning would pay for that error
         # at every draw, so it goes by two standard errors less.
         largest = _autocorrelation(np.array(this_round))
+        check_sound(np.asarray(largest))
         error = 1 / math.sqrt(pairs)
         likely = largest - 2 * error
         forgotten = abs(largest) ** length <= START_WEIGHT
@@ -236,6 +249,7 @@ def _warm_up(parents: _Chains, design: Design, limit: float) -> tuple[WarmUp, Pa
         elif forgotten or length >= LONGEST_ROUND:
             warm_up = WarmUp(sweeps=sweeps, thin=thin, autocorrelation=largest - error, settled=likely <= limit)
             return warm_up, jax.tree.map(lambda leaf: leaf[-1], block)
+    raise FitError(f"The sampler did not settle in {sweeps:,} sweeps. Use a simpler model or another sampler.")
 
 
 def _measured(design: Design, block: Parameters) -> Float[np.ndarray, "draws chains parameters"]:
@@ -252,7 +266,8 @@ def _autocorrelation(draws: Float[np.ndarray, "draws chains parameters"]) -> flo
 
     Each draw is taken about the mean of all chains at that time, so chains that disagree raise it.
     """
-    centred = draws - draws.mean(1, keepdims=True)
-    squares = np.sum(centred**2, 1)
-    products = np.sum(centred[1:] * centred[:-1], (0, 1))
-    return float(np.max(products / np.sqrt(squares[1:].sum(0) * squares[:-1].sum(0))))
+    with np.errstate(all="ignore"):  # the caller refuses a result that is not finite
+        centred = draws - draws.mean(1, keepdims=True)
+        squares = np.sum(centred**2, 1)
+        products = np.sum(centred[1:] * centred[:-1], (0, 1))
+        return float(np.max(products / np.sqrt(squares[1:].sum(0) * squares[:-1].sum(0))))

@@ -16,7 +16,7 @@ from ...runtime.placement import fetch, place
 from ...runtime.resident import evaluate
 from ...text.notes import Note
 from ..normal.design import Design
-from .chains import Run, by_family
+from .chains import Run, by_family, check_sound
 
 # The diagnostics look at no more than these, so that their time does not grow with M.
 MOST_DRAWS = 4096
@@ -33,6 +33,7 @@ class Moments(NamedTuple):
     mean: Float[Array, " parameters"]
     within: Float[Array, " parameters"]  # the mean of the families' variances
     between: Float[Array, " parameters"]  # the variance of the families' means
+    total: Float[Array, ""]  # of every draw's coefficients, which is finite only if no chain failed
 
 
 def diagnose(
@@ -64,7 +65,7 @@ def _warn_if_poor(table: pd.DataFrame, m: int, settled: bool) -> None:
         worst = table["parameter"][np.argmin(ess)]
         warn(
             f"The sampler mixed poorly ({summary(table)}; worst for {worst}), so the imputations "
-            "are correlated and their Monte Carlo errors too small. Use a simpler model or another sampler."
+            "are correlated and their Monte Carlo errors may be too small. Use a simpler model or another sampler."
         )
 
 
@@ -76,6 +77,7 @@ def examined(draws: Float[Array, "draws chains *shape"]) -> Float[np.ndarray, "k
 
 def diagnose_normal(design: Design, draws: Parameters, m: int, settled: bool = True) -> pd.DataFrame:
     """Diagnose long chains, by the formula's coefficients and every variance and covariance."""
+    check_sound(*draws)
     values = _quantities(jax.tree.map(examined, draws), design.transform)
     return diagnose(_names(design), _in_units(design, np.moveaxis(np.asarray(values), 0, -1)), m, settled)
 
@@ -90,7 +92,8 @@ def diagnose_run(design: Design, run: Run, m: int) -> tuple[Parameters, pd.DataF
         draws = by_family(fetch(run.draws), run.chains, run.families)
         return first_draws(draws, m), diagnose_normal(design, draws, m, run.warm_up.settled)
     parameters, moments = evaluate(place(), reduce_run, run.draws, run.chains, run.families, m, design.transform)
-    mean, within, between = fetch(moments)
+    mean, within, between, total = fetch(moments)
+    check_sound(mean, within, between, total)
     n = len(run.draws) * run.chains // run.families
     variance = (n - 1) / n * within + between
     columns = {
@@ -113,7 +116,12 @@ def reduce_run(
     draws = by_family(parts, chains, families)
     values = _quantities(jax.tree.map(lambda leaf: leaf[:, :MOST_FAMILIES], draws), transform)
     means = values.mean(1)
-    moments = Moments(mean=means.mean(1), within=values.var(1, ddof=1).mean(1), between=means.var(1, ddof=1))
+    moments = Moments(
+        mean=means.mean(1),
+        within=values.var(1, ddof=1).mean(1),
+        between=means.var(1, ddof=1),
+        total=namespace(draws.coef).asarray(draws.coef.sum()),
+    )
     return first_draws(draws, m), moments
 
 

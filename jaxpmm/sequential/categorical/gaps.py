@@ -12,6 +12,7 @@ from ...kernels.arrays import Array
 from ...kernels.random import as_key
 from ...kernels.sequential import Outcomes, Regressions, redraw_gaps
 from ...models.samplers import diagnostics
+from ...results.chains import Chains
 from ...runtime.compiling import compiled
 from ...runtime.placement import fetch, place
 from ...runtime.progress import steps
@@ -103,6 +104,7 @@ def augment(
         gaps=np.reshape(draws.scores, (iterations * chains, layout.gap_count, layout.level_count))[:m],
         words=words,
         diagnostics=diagnostics.diagnose(names, examined, m),
+        chains=Chains(count=chains, families=chains),
     )
 
 

@@ -26,6 +26,7 @@ from .imputer import MatchingImputer, NormalImputer
 FAR_FROM_ZERO = 64  # in SDs: a mean beyond this would cost float32 too many digits, so the outcomes are centred
 COLLINEAR = 1e-7  # the root mean square of a combination of standardised columns, below which it is zero
 FEWEST_DF = 3  # Student's t has a finite variance from here on
+STEADY_DF = 5  # and a finite fourth moment, without which the variance between imputations has no Monte Carlo error
 MATCHING_VECTORS = 6  # how many vectors over the donors a match has alive at once
 
 
@@ -37,6 +38,7 @@ class ImputerFields(TypedDict):
     gap_offset: np.ndarray
     bounds: np.ndarray | None
     step: np.ndarray | None
+    log_coding: np.ndarray | None
 
 
 class NormalFitter(Fitter):
@@ -101,7 +103,7 @@ class Normal(Family):
         if trial.levels is not None:
             name = show(trial.roles.outcome)
             raise DataError(f"{name} holds categories. Use family='binary', 'ordinal' or 'nominal'.")
-        self.support.check_observed(trial)
+        self.support.of(trial.log).check_observed(trial)
         # A power of two, and a centre that is zero or near every value, return a donor's value to the last digit.
         seen = trial.y[trial.observed]
         scale = 2.0 ** np.round(np.log2(seen.std() or 1))
@@ -110,7 +112,7 @@ class Normal(Family):
             centre = float(np.sort(seen)[len(seen) // 2])
         offset = self._offset(trial.y - centre) / scale
         y = (trial.y - centre) / scale - offset
-        return Coding(outcome=self.outcome(trial), y=y, centre=centre, scale=scale, offset=offset)
+        return Coding(outcome=self.outcome(trial), y=y, centre=centre, scale=scale, offset=offset, log=trial.log)
 
     def _offset(self, y: np.ndarray) -> np.ndarray:
         """Return what is taken off each visit's outcomes, to keep the regressions well conditioned."""
@@ -129,11 +131,22 @@ class Normal(Family):
                 f"{layout.describe(task)}, whose outcomes are constant or an exact function of the predictors. "
                 + advice(layout, task, "choose a categorical family")
             )
-        if task.donors.sum() - terms < FEWEST_DF:
+        df = task.donors.sum() - terms
+        if df < FEWEST_DF:
             warn(
                 f"{layout.describe(task)} for {terms} terms, so its imputations have infinite variance. "
                 + advice(layout, task)
             )
+        elif df < STEADY_DF and not self._is_bounded(layout):
+            warn(
+                f"{layout.describe(task)} for {terms} terms. With fewer than {terms + STEADY_DF} donors, the standard "
+                "error and p-value change with the seed by more than their Monte Carlo errors say. "
+                + advice(layout, task)
+            )
+
+    def _is_bounded(self, layout: Layout) -> bool:
+        """Say whether every imputed value lies between two limits, however wide the regression's posterior is."""
+        return bool(np.isfinite(self.support.of(layout.coding.log).analysed_limits).all())
 
     def check_gaps(self, layout: Layout, m: int) -> None:
         check_joint_model(layout, m)
@@ -142,10 +155,11 @@ class Normal(Family):
         filled = draw_gaps(layout, m, seed)
         coding = layout.coding
         _, visits = np.nonzero(layout.gaps)
-        values = self._nearest_possible(layout.trial, filled.gaps, visits)
+        support = self.support.of(coding.log)
+        values = support.nearest(self._nearest_drawable(layout.trial, filled.gaps, visits))
         coded = (values - coding.centre) / coding.scale - coding.offset[visits]
         words = filled.words
-        low, high = self.support.limits
+        low, high = support.analysed_limits
         outside = int(np.sum((filled.gaps < low) | (filled.gaps > high)))
         if outside:
             words = phrase(
@@ -153,9 +167,9 @@ class Normal(Family):
             )
         return filled._replace(gaps=pad(coded.T, layout.gap_count).T, words=words)
 
-    def _nearest_possible(self, trial: Trial, gaps: np.ndarray, visits: np.ndarray) -> np.ndarray:
-        """Return the values nearest to the normal model's that this family could impute at each gap's visit."""
-        return self.support.nearest(gaps)
+    def _nearest_drawable(self, trial: Trial, gaps: np.ndarray, visits: np.ndarray) -> np.ndarray:
+        """Return the values nearest to the normal model's that this family could draw at each gap's visit."""
+        return gaps
 
     def distinct_fits(self, layout: Layout, gaps: np.ndarray) -> DistinctFits:
         if layout.gaps.any():
@@ -170,14 +184,16 @@ class Normal(Family):
 
     def _imputer_fields(self, layout: Layout, cells: Cells) -> ImputerFields:
         coding = layout.coding
-        support = self.support
+        support = self.support.of(coding.log)
         _, gap_visits = np.nonzero(layout.gaps)
+        bounds = (np.array(support.analysed_limits) - coding.centre) / coding.scale
         return ImputerFields(
             cells=cells,
             offset=coding.offset,
             gap_offset=pad(coding.offset[gap_visits], layout.gap_count),
-            bounds=None if support.bounds is None else (np.array(support.limits) - coding.centre) / coding.scale,
-            step=None if support.step is None else np.array(support.step / coding.scale),
+            bounds=None if support.bounds is None else bounds,
+            step=None if support.step is None else np.array(support.step / (1.0 if coding.log else coding.scale)),
+            log_coding=np.array([coding.centre, coding.scale]) if coding.log and support.step is not None else None,
         )
 
 
@@ -203,13 +219,16 @@ class MeanMatching(Normal):
         unobserved = int(layout.gaps[task.donors, task.visit].sum())  # who are fitted, but cannot be matched
         return max(super().fewest_donors(layout, task, terms), self.matches + unobserved)
 
-    def _nearest_possible(self, trial: Trial, gaps: np.ndarray, visits: np.ndarray) -> np.ndarray:
+    def _is_bounded(self, layout: Layout) -> bool:
+        return True
+
+    def _nearest_drawable(self, trial: Trial, gaps: np.ndarray, visits: np.ndarray) -> np.ndarray:
         matched = np.empty_like(gaps)
         for visit in np.unique(visits):
             seen = np.unique(trial.y[trial.observed[:, visit], visit])
             midpoints = (seen[1:] + seen[:-1]) / 2
             matched[:, visits == visit] = seen[np.searchsorted(midpoints, gaps[:, visits == visit])]
-        return self.support.nearest(matched)
+        return matched
 
     def fitter(self, layout: Layout, regressions: Regressions) -> Fitter:
         return normal_fitter(layout, regressions, matching=True)

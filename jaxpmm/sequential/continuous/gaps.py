@@ -77,6 +77,7 @@ def draw_gaps(layout: Layout, m: int, seed: int) -> Filled:
             f"from the Bayesian normal model with {draws.notes['Model']}", "from a Bayesian multivariate normal model"
         ),
         diagnostics=draws.diagnostics,
+        chains=draws.chains,
     )
 
 

@@ -28,13 +28,18 @@ class ContinuousImputer(Imputer):
     gap_offset: Float[Array, " G"]
     bounds: Float[Array, " 2"] | None
     step: Float[Array, ""] | None
+    log_coding: Float[Array, " 2"] | None  # the centre and scale, if the values are logarithms and the step is not
 
     @abstractmethod
     def draw(self, drawn: Drawn, task: Array, mean: Array, offset: Array, noise: Array) -> Float[Array, "n B"]:
         """Draw values from one regression, given its predictions and standard normal noise."""
 
     def on_support(self, values: Array) -> Array:
-        if self.step is not None:
+        if self.step is not None and self.log_coding is not None:
+            centre, scale = self.log_coding
+            steps = jnp.maximum(jnp.round(jnp.exp(centre + scale * values) / self.step), 1)
+            values = (jnp.log(self.step * steps) - centre) / scale
+        elif self.step is not None:
             values = self.step * jnp.round(values / self.step)
         if self.bounds is not None:
             values = jnp.clip(values, self.bounds[0], self.bounds[1])

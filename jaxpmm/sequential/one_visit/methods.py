@@ -13,7 +13,7 @@ from ...core.aliases import Label
 from ...data.labels import as_list, position
 from ...data.trial import Trial
 from ...data.wording import arm_name, quoted_arm, visit_name
-from ...errors import DataError, SpecificationError, check_choice, check_count, check_flag, show
+from ...errors import DataError, SpecificationError, check_choice, check_count, check_flag, show, warn
 from ...imputation.draws import Draws, Stored
 from ...imputation.estimand import imputed_at
 from ...imputation.handlings import StrategyLike
@@ -113,6 +113,10 @@ class OneVisitMethod(Method):
     def _assumption(self, layout: OneVisitLayout) -> str:
         """Say in prose what those regressions assume."""
 
+    def _warn_if_idle(self, layout: OneVisitLayout, strategy: StrategyLike) -> None:
+        """Warn if the method's own assumption can apply to nobody, so that everything is imputed under MAR."""
+        return
+
     def for_visit(self, visit: VisitLike) -> Self:
         if self.visit is not None:
             return self
@@ -140,6 +144,7 @@ class OneVisitMethod(Method):
         allocation = self._allocation(self._layout(trial, model), strategy)
         tasks = allocation.tasks
         regressions = build_regressions(NORMAL, allocation.layout, tasks) if tasks else None
+        self._warn_if_idle(allocation.layout, strategy)
         return SequentialDesign(layout=allocation.layout, tasks=tasks, regressions=regressions)
 
     def check(self, trial: Trial, model: Model, strategy: StrategyLike) -> None:
@@ -169,6 +174,7 @@ class OneVisitMethod(Method):
                 "Model": self._describe_model(design.layout),
             },
             diagnostics=filled.diagnostics,
+            chains=filled.chains,
         )
 
     def _describe_model(self, layout: Layout) -> Note:
@@ -279,7 +285,8 @@ class RetrievedDropout(OneVisitMethod):
         visit: The visit to impute. `analyze` and plans give it the analysis's; otherwise the default is the last.
         groups: Who shares a regression: those of an arm with the same last on-treatment "visit", those of an "arm", or
             all arms "pooled". A list is the order to fall back in where donors are too few, and may end in "washout".
-        min_donors: The fewest donors that a group may have. It always needs three more than its regression has terms.
+        min_donors: The fewest donors that a group may have. It always needs three more than its regression has terms,
+            and fewer than five more give a warning.
     """
 
     last_value: bool = False
@@ -317,6 +324,13 @@ class RetrievedDropout(OneVisitMethod):
             f"regression on {covariate_words(layout, without_arm=True)}{last} was fitted "
             f"{GROUPS[str(as_list(self.groups)[0])]}."
         )
+
+    def _warn_if_idle(self, layout: OneVisitLayout, strategy: StrategyLike) -> None:
+        if layout.chained.any() and not off_treatment(layout.trial, strategy, layout.visit).any():
+            warn(
+                f"Nobody has a treatment-policy event by visit {show(layout.trial.visits[layout.visit])}, so "
+                "RetrievedDropout imputes nobody and all is MAR. List the events in events=."
+            )
 
     def _sources(self, layout: Layout, visit: int, strategy: StrategyLike) -> Sources:
         trial = layout.trial

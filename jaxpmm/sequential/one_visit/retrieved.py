@@ -151,6 +151,7 @@ class Search:
             extra=self.extra,
             assumption="RetrievedDropout",
             name=f"retrieval in {group.name}",
+            remedy="Use fewer predictors, or raise min_donors and give groups= a wider group to fall back on.",
         )
 
     def _shortfall(self, task: Task) -> str | None:
