@@ -9,12 +9,14 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy.special import stdtrit
 
 import jaxpmm as pmm
 
 SUBJECTS = 120
 ACTIVE = np.arange(SUBJECTS) % 2 == 1
 ARMS = {"subject": "id", "arm": "arm", "reference": "P"}
+CONTRASTS = ["contrast", "risk difference", "log rate ratio", "log hazard ratio"]
 NOISY = ["estimate", "se", "p"]
 
 
@@ -52,7 +54,7 @@ def times() -> pmm.Trial:
     end = np.where(rng.random(SUBJECTS) < 0.4, rng.uniform(0.1, 0.6, SUBJECTS), 1)
     time = rng.exponential(np.where(ACTIVE, 1.3, 0.6))
     data = _subjects(time=np.minimum(time, end), event=(time <= end).astype(int))
-    return pmm.TimeToEvent.from_table(data, **ARMS, time="time", event="event", planned=1)
+    return pmm.TimeToEvent.from_table(data, **ARMS, time="time", event="event", planned=1, impute=True)
 
 
 class Case(NamedTuple):
@@ -63,7 +65,7 @@ class Case(NamedTuple):
     analysis: Callable[..., pmm.Result] = pmm.ancova
     model: pmm.Model | None = None
     seeds: int = 100
-    tipping: bool = True
+    exact: bool = True  # whether its surface is; any other tipping point costs many analyses, so a limit stands in
     visit: int | None = None  # of the tipping point; the default is the last
 
 
@@ -76,12 +78,12 @@ CASES = {
     "CondMean, bootstrap": Case(pmm.CondMean("bootstrap", 100)),
     "Sequential, normal": Case(pmm.Sequential(200), visit=2),
     "Sequential, binary": Case(
-        pmm.Sequential(200, family="binary"), lambda: visits(binary=True), pmm.logistic, seeds=50, tipping=False
+        pmm.Sequential(200, family="binary"), lambda: visits(binary=True), pmm.logistic, seeds=50, exact=False
     ),
     "Washout": Case(pmm.Washout(200)),
     "RetrievedDropout": Case(pmm.RetrievedDropout(200)),
-    "counts, Bayes": Case(pmm.Bayes(200), counts, pmm.negative_binomial),
-    "times, Bayes": Case(pmm.Bayes(200), times, pmm.cox),
+    "counts, Bayes": Case(pmm.Bayes(200), counts, pmm.negative_binomial, exact=False),
+    "times, Bayes": Case(pmm.Bayes(200), times, pmm.cox, exact=False),
 }
 
 
@@ -103,7 +105,11 @@ def measure(case: Case) -> dict[str, float]:
     for seed in range(case.seeds):
         imputed = pmm.impute(pmm.fit(trial, case.model, method=case.method, seed=seed))
         tables.append(case.analysis(imputed).table)
-        if case.tipping:
+        if not case.exact:
+            # Such a tipping point's error is that of the confidence limit, over the limit's slope.
+            row = tables[-1][tables[-1].term.isin(CONTRASTS)].iloc[-1]
+            points.append([[row.upper], [np.hypot(row.mc_estimate, stdtrit(row.df, 0.975) * row.mc_se)]])
+        else:
             delta, at = pmm.Delta(1, arm="A"), {}
             if case.visit is not None:
                 delta, at = pmm.Delta(1, arm="A", gaps=True), {"visit": case.visit}
@@ -111,11 +117,10 @@ def measure(case: Case) -> dict[str, float]:
             points.append([point.delta, point.mc_error])
     ratios = {}
     for name in NOISY:
-        rows = (tables[0].term == "contrast") | (name != "p")
+        rows = tables[0].term.isin(CONTRASTS) | (name != "p")
         values, errors = (np.array([table[column][rows] for table in tables]) for column in (name, f"mc_{name}"))
         ratios[name] = ratio(values, errors)
-    if points:
-        ratios["tipping point"] = ratio(*np.swapaxes(points, 0, 1))
+    ratios["tipping point"] = ratio(*np.swapaxes(points, 0, 1))
     return ratios
 
 

@@ -114,7 +114,7 @@ def test_an_improper_posterior_is_known_by_its_complete_subjects():
     with collected() as warnings:
         gibbs.warn_if_improper(design.build(trial, pmm.Model(by_arm=True)))
     # Three slopes, an intercept and the baseline's coefficient fit five subjects exactly.
-    assert [warning[:6] for warning in warnings] == ["Only 5", "Only 4"]
+    assert sorted(warning[:6] for warning in warnings) == ["Only 4", "Only 5"]
     assert all("at least 6" in warning for warning in warnings)
     gibbs.warn_if_improper(design.build(trial, pmm.Model()))
 
@@ -127,9 +127,11 @@ def test_loops_end_on_numbers_that_are_not_finite():
 
 
 MITML = """
-given <- jsonlite::fromJSON(file("stdin"))
-test <- mitml:::.D1(t(given$estimates), aperm(given$covariances, c(2, 3, 1)), given$df)
-cat(sprintf("%.15g", c(test$F, test$v, pf(test$F, test$k, test$v, lower.tail = FALSE))))
+for (line in readLines(file("stdin"))) {
+  given <- jsonlite::fromJSON(line)
+  test <- mitml:::.D1(t(given$estimates), aperm(given$covariances, c(2, 3, 1)), given$df)
+  cat(sprintf("%.15g ", c(test$F, test$v, pf(test$F, test$k, test$v, lower.tail = FALSE))))
+}
 """
 
 
@@ -138,14 +140,18 @@ def estimates_of(m, spread):
     return rng.normal(1, spread, (m, 2)), np.tile([[1.0, 0.3], [0.3, 0.8]], (m, 1, 1))
 
 
-@pytest.mark.parametrize(("m", "spread", "df"), [(5, 0.5, 24), (50, 1.0, 24), (20, 0.3, 300)])
-def test_the_joint_test_has_reiters_degrees_of_freedom_as_in_mitml(m, spread, df):
+@pytest.mark.slow
+def test_the_joint_test_has_reiters_degrees_of_freedom_as_in_mitml():
     outside.need_r("mitml")
-    estimates, covariances = estimates_of(m, spread)
-    given = json.dumps({"estimates": estimates.tolist(), "covariances": covariances.tolist(), "df": df})
+    given = ""
+    ours = []
+    for m, spread, df in [(5, 0.5, 24), (50, 1.0, 24), (20, 0.3, 300)]:
+        estimates, covariances = estimates_of(m, spread)
+        given += json.dumps({"estimates": estimates.tolist(), "covariances": covariances.tolist(), "df": df}) + "\n"
+        test = pmm.pool(estimates, covariances=covariances, complete_df=df).joint_test()
+        ours += [test.statistic, test.df2, test.p]
     theirs = subprocess.run(["Rscript", "-e", MITML], input=given, capture_output=True, text=True, check=True).stdout
-    ours = pmm.pool(estimates, covariances=covariances, complete_df=df).joint_test()
-    assert (ours.statistic, ours.df2, ours.p) == pytest.approx([float(word) for word in theirs.split()], rel=1e-10)
+    assert ours == pytest.approx([float(word) for word in theirs.split()], rel=1e-10)
 
 
 @pytest.mark.parametrize("m", [2, 3, 4, 100])

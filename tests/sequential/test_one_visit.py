@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 
 import jaxpmm as pmm
 from jaxpmm import RetrievedDropout, Washout
+from jaxpmm.errors import collected
 from jaxpmm.imputation.moves import resolve
 from tests.support import one_visit as by_hand
 from tests.support import plain, shared, trials
@@ -165,7 +166,8 @@ def test_a_plan_gives_each_section_its_own_visit(trial, tmp_path):
 
 def test_saved_draws_give_the_same_imputations(trial, tmp_path):
     method = RetrievedDropout(M, True, groups=["visit", "arm", "pooled"], visit=12)
-    draws = pmm.fit(trial, strategy=HANDLINGS, method=method)
+    with pytest.warns(pmm.PmmWarning, match="change with the seed"):
+        draws = pmm.fit(trial, strategy=HANDLINGS, method=method)
     draws.save(tmp_path / "draws.npz")
     first, second = pmm.impute(draws), pmm.impute(pmm.load(tmp_path / "draws.npz"))
     assert first.notes == second.notes
@@ -204,7 +206,9 @@ def test_an_order_must_widen(groups):
 def test_each_missing_outcome_has_one_regression_whose_donors_suffice(seed, n, min_donors):
     trial = build(n, seed)
     method = RetrievedDropout(2, True, groups=["visit", "arm", "pooled", "washout"], min_donors=min_donors)
-    design = method._design(trial, pmm.Model(), None)
+    with collected() as warnings:
+        design = method._design(trial, pmm.Model(), None)
+    assert all("change with the seed" in warning for warning in warnings)
     last = [task for task in design.tasks if task.visit == 3]
     np.testing.assert_array_equal(sum(task.recipients for task in last), ~trial.observed[design.layout.order, 3])
     for task in last:
