@@ -67,6 +67,7 @@ class Case(NamedTuple):
     seeds: int = 100
     exact: bool = True  # whether its surface is; any other tipping point costs many analyses, so a limit stands in
     visit: int | None = None  # of the tipping point; the default is the last
+    level: float = 0.95  # of the tipping point, which needs a result that is significant under every seed
 
 
 CASES = {
@@ -80,7 +81,7 @@ CASES = {
     "Sequential, binary": Case(
         pmm.Sequential(200, family="binary"), lambda: visits(binary=True), pmm.logistic, seeds=50, exact=False
     ),
-    "Washout": Case(pmm.Washout(200)),
+    "Washout": Case(pmm.Washout(200), level=0.5),
     "RetrievedDropout": Case(pmm.RetrievedDropout(200)),
     "counts, Bayes": Case(pmm.Bayes(200), counts, pmm.negative_binomial, exact=False),
     "times, Bayes": Case(pmm.Bayes(200), times, pmm.cox, exact=False),
@@ -113,7 +114,7 @@ def measure(case: Case) -> dict[str, float]:
             delta, at = pmm.Delta(1, arm="A"), {}
             if case.visit is not None:
                 delta, at = pmm.Delta(1, arm="A", gaps=True), {"visit": case.visit}
-            point = pmm.surface(imputed, delta, analysis=case.analysis, **at).tipping_point()
+            point = pmm.surface(imputed, delta, analysis=case.analysis, level=case.level, **at).tipping_point()
             points.append([point.delta, point.mc_error])
     ratios = {}
     for name in NOISY:

@@ -14,9 +14,9 @@ LEAST_SHARE = 0.25  # of the variance under independence; negative correlations 
 
 
 class Chains(NamedTuple):
-    """Draw i is step i // count of chain i % count. The chains of one family, i % families, began at one state."""
+    """Draw i is step i // number of chain i % number. The chains of one family, i % families, began at one state."""
 
-    count: int
+    number: int
     families: int
 
 
@@ -43,7 +43,7 @@ def _within_chains(deviations: np.ndarray, chains: Chains, variance: np.ndarray)
     If the first k lags are all clear of zero, the sum takes 2 k lags (Politis 2003), and always the first.
     """
     m = deviations.shape[-1]
-    length = math.ceil(m / chains.count)
+    length = math.ceil(m / chains.number)
     lags = min(length - 1, max(LONG_CHAIN, length // 4), MOST_LAGS)
     total = np.zeros(variance.shape)
     clear_lags = np.zeros(variance.shape, int)
@@ -51,7 +51,7 @@ def _within_chains(deviations: np.ndarray, chains: Chains, variance: np.ndarray)
         wanted = lag <= np.maximum(2 * clear_lags, 1)
         if not wanted.any():
             break
-        apart = lag * chains.count
+        apart = lag * chains.number
         products = _dot(deviations[..., apart:], deviations[..., :-apart])
         total = total + np.where(wanted, 2 * products, 0)
         is_clear = np.abs(products) > CLEAR * variance * math.sqrt(m - apart)
@@ -61,14 +61,14 @@ def _within_chains(deviations: np.ndarray, chains: Chains, variance: np.ndarray)
 
 def _between_siblings(deviations: np.ndarray, chains: Chains, variance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Sum the products of early draws of two chains of one family, and say whether that sum is clearly positive."""
-    if chains.count == chains.families:
+    if chains.number == chains.families:
         return np.zeros(variance.shape), np.zeros(variance.shape, bool)
     m = deviations.shape[-1]
-    steps = math.ceil(m / chains.count / NEAR_PARENT)
-    early = deviations[..., : steps * chains.count]
+    steps = math.ceil(m / chains.number / NEAR_PARENT)
+    early = deviations[..., : steps * chains.number]
 
     def between(values: np.ndarray) -> np.ndarray:
-        by_chain = _sums_in_turn(values, chains.count)
+        by_chain = _sums_in_turn(values, chains.number)
         by_family = _sums_in_turn(by_chain, chains.families)
         return _dot(by_family, by_family) - _dot(by_chain, by_chain)
 

@@ -134,7 +134,7 @@ class Rubin(Pooling):
     @property
     def chains(self) -> Chains | None:
         count, families = np.asarray(self.chain_counts).tolist()
-        return Chains(count=count, families=families) if count else None
+        return Chains(number=count, families=families) if count else None
 
     @property
     def small_sample_df(self) -> float:

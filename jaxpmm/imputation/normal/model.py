@@ -92,7 +92,7 @@ class MultivariateNormal(ImputationModel[Design, LikelihoodFit]):
             run = chains.sample(gibbs.sweep_data(estimate, prior), estimate, m, sampling.chains, seed)
             parameters, table = diagnostics.diagnose_run(estimate.design, run, m)
             sampler = Note(run.describe(), "obtained by Gibbs sampling")
-            layout = Chains(count=run.chains, families=run.families)
+            layout = Chains(number=run.chains, families=run.families)
         else:
             from ...models.normal import posterior  # NumPyro is slow to import
 
@@ -100,7 +100,7 @@ class MultivariateNormal(ImputationModel[Design, LikelihoodFit]):
             table = diagnostics.diagnose_normal(estimate.design, by_chain, m)
             parameters = diagnostics.first_draws(by_chain, m)
             count = by_chain.coef.shape[1]
-            layout = Chains(count=count, families=count)
+            layout = Chains(number=count, families=count)
         if prior == "jeffreys" and estimate.code == "us":
             gibbs.warn_if_improper(estimate.design)
         return Posterior(parameters, sampler, _describe_prior(prior, estimate.code), table, layout)

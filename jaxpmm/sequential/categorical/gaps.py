@@ -104,7 +104,7 @@ def augment(
         gaps=np.reshape(draws.scores, (iterations * chains, layout.gap_count, layout.level_count))[:m],
         words=words,
         diagnostics=diagnostics.diagnose(names, examined, m),
-        chains=Chains(count=chains, families=chains),
+        chains=Chains(number=chains, families=chains),
     )
 
 
