@@ -29,6 +29,7 @@ from .imputation.methods import CondMean as CondMean
 from .imputation.methods import Method as Method
 from .imputation.moves import VaryingDelta as VaryingDelta
 from .imputation.outcomes import Outcome as Outcome
+from .imputation.single import NRI as NRI
 from .imputation.strategies import ALMCF as ALMCF
 from .imputation.strategies import CIR as CIR
 from .imputation.strategies import CR as CR
@@ -65,6 +66,7 @@ from .names import register as register
 from .plan.study import Study as Study
 from .plan.study import run_plan as run_plan
 from .results.endpoints import multiplicity as multiplicity
+from .results.hypothesis import Ratio as Ratio
 from .results.result import Result as Result
 from .results.terms import Term as Term
 from .runtime.cache import use_cache as use_cache

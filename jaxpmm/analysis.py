@@ -9,17 +9,18 @@ from .core.keywords import guarded
 from .data.column_cache import remembering
 from .data.followup import FollowUp
 from .data.trial import Trial
-from .errors import SpecificationError, check_type, quiet, show, warn
+from .errors import SpecificationError, check_type, collected, quiet, show, warn
 from .imputation.composite import coded_values, with_composites
 from .imputation.deltas import refuse_traced
 from .imputation.draws import Draws
-from .imputation.estimand import analysed, refuse_failures, warn_of_unstated
+from .imputation.estimand import analysed, with_missing_as_failures
 from .imputation.handlings import StrategyLike, restated
 from .imputation.imputations import Imputations
-from .imputation.listing import decide
+from .imputation.listing import Listing, decide
 from .imputation.listing_notes import describe_estimand
 from .imputation.methods import Bayes, Method
 from .imputation.moves import DeltaLike
+from .imputation.reconciling import reconcile
 from .imputation.strategies import MAR
 from .inference.base import check_trial
 from .inference.choosing import AnalysisLike, as_analysis, sharing_model
@@ -94,8 +95,8 @@ def fit(
 
 
 def check_estimand(trial: Trial, strategy: StrategyLike, method: Method) -> None:
-    """Warn if the estimand leaves an event unhandled, or a binary outcome is imputed as normal."""
-    warn_of_unstated(decide(trial, strategy))
+    """Warn if the estimand may not do what the user meant, or a binary outcome is imputed as normal."""
+    reconcile(decide(trial if method.gives_values else with_missing_as_failures(trial), strategy))
     if trial.replaced.any():
         coded_values(trial, method.outcome(trial))
     values = np.unique(trial.y[trial.observed])
@@ -136,7 +137,20 @@ def impute(draws: Draws, strategy: StrategyLike | Default = Default.AS_FITTED, s
             f"This strategy changes which outcomes of subject {trial.named(changed)} are set aside or replaced. Call "
             "fit() again with it."
         )
+    if chosen is not draws.strategy:
+        _reconcile_anew(decide(trial, chosen), decide(draws.trial, draws.strategy))
     return _imputations(draws, trial, chosen, seed)
+
+
+def _reconcile_anew(listing: Listing, fitted: Listing) -> None:
+    """Give those warnings about a new strategy that the fit has not given."""
+    with collected() as given:
+        reconcile(fitted)
+    with collected() as messages:
+        reconcile(dataclasses.replace(listing, is_named=listing.is_named | fitted.is_named))
+    for message in messages:
+        if message not in given:
+            warn(message)
 
 
 def _imputations(draws: Draws, trial: Trial, strategy: StrategyLike, seed: int) -> Imputations:
@@ -196,8 +210,8 @@ def analyze(
         method = as_method(method, trial).for_visit(chosen.visit)
         chosen.check_method(method)
         trial = analysed(trial, strategy, after_event)
-        if not chosen.takes_failures:
-            refuse_failures(trial, "this analysis")
+        with quiet():  # the analysis will warn
+            chosen.check_failures(trial, method)
         model = with_covariates(trial, as_model(model), method, strategy, chosen.adjustment(trial))
         return chosen.run(impute(fit(trial, model, strategy, method, seed)), delta)
 

@@ -13,6 +13,8 @@ from .atomic import writing
 from .text import write_csv
 from .transport import write_transport
 
+LONGEST_DTYPE = len("COMPOSITE")  # which completed ADaM data have, besides the trial's own
+
 
 class TextValues(NamedTuple):
     """Where all the text of the parts comes from. A transport file fixes each column's width before its first row."""
@@ -24,6 +26,7 @@ class TextValues(NamedTuple):
     def widths(self) -> dict[Label, int]:
         """Return the most bytes that a value of each column can take."""
         known = {name: _widest([*column.dropna().unique(), *self.levels]) for name, column in self.table.items()}
+        known["DTYPE"] = max(known.get("DTYPE", 0), LONGEST_DTYPE)
         return defaultdict(lambda: known[self.subject], known)
 
 

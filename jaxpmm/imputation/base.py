@@ -3,8 +3,9 @@
 import functools
 from abc import abstractmethod
 from dataclasses import dataclass
-from typing import NotRequired, Self, TypedDict
+from typing import ClassVar, NotRequired, Self, TypedDict
 
+import jax
 import numpy as np
 import pandas as pd
 from jaxtyping import PyTree
@@ -39,6 +40,9 @@ class Method(MethodTraits):
 
     A subclass writes `fit`. Unless it says otherwise, its draws are of the trial's usual imputation model.
     """
+
+    has_model: ClassVar[bool] = True  # False for a rule that fills each missing outcome once, with nothing to pool
+    gives_values: ClassVar[bool] = True  # False if a missing outcome becomes a failure, which has no value
 
     def for_visit(self, visit: VisitLike) -> Self:
         """Learn which visit will be analysed. `analyze` and plans call this before they fit.
@@ -201,6 +205,8 @@ class Scheme(Method):
         listing = decide(trial, strategy)
         estimate = fitted.estimate(self._design(listing, model))
         words, batch = self.batch(estimate, seed)
+        if len(jax.tree.leaves(batch["parameters"])[0]) < 2:
+            raise SpecificationError(f"{type(self).__name__} made one set of parameters, and a variance needs two.")
         return Draws(
             trial=trial,
             model=model,

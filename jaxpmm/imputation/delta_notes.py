@@ -7,13 +7,15 @@ import numpy as np
 import pandas as pd
 
 from ..data.followup import FollowUp
-from ..data.labels import as_list, locate
+from ..data.labels import as_list, locate, position
 from ..data.trial import Trial
 from ..data.wording import arm_words, visit_words
+from ..errors import show_all
 from ..text.notes import Note
 from ..text.phrases import counted, joined, series
 from .deltas import Delta, moved_cells
 from .outcomes import Outcome
+from .reconciling import idle_labels
 from .varying import VaryingDelta
 
 CARRIED = "Each shift carried into later visits through their regressions on earlier ones."
@@ -53,7 +55,9 @@ class DeltaWords:
         units = "within-arm SDs of the visit's observed outcomes" if in_sds else self.outcome.shift_scale
         if self.trial.log:
             units += ", as natural logarithms" if in_sds else ", on the scale of its natural logarithm"
-        return f"which moves {self.count} of the {self.trial.imputable.sum()} imputed values, in {units}"
+        idle = idle_labels(self.trial, self.delta)
+        none = f" (none of {show_all(idle)})" if idle else ""
+        return f"which moves {self.count} of the {self.trial.imputable.sum()} imputed values{none}, in {units}"
 
     def recipients(self) -> str:
         """Say whom it reaches, as in "in the Active arm at Week 8"."""
@@ -86,7 +90,10 @@ class DeltaWords:
         if isinstance(shift, pd.DataFrame):
             amount = "the amounts listed for each subject and visit"
         elif isinstance(shift, Mapping) or np.ndim(shift):
-            by_visit = shift.items() if isinstance(shift, Mapping) else zip(self.trial.visits, np.asarray(shift))
+            by_visit = list(shift.items() if isinstance(shift, Mapping) else zip(self.trial.visits, np.asarray(shift)))
+            if delta.visit is not None and delta.lag is None:
+                named = set(locate("visit", as_list(delta.visit), self.trial.visits))
+                by_visit = [pair for pair in by_visit if position("visit", pair[0], self.trial.visits) in named]
             amount = series(f"{value:+g} at {visit_words(self.trial, visit)}" for visit, value in by_visit)
         elif self.outcome.multiplied:
             with np.errstate(over="ignore"):
@@ -112,7 +119,8 @@ class DeltaWords:
         if varying is not None and multipliers is not None:
             spread = f"mean {multipliers.mean():.4g}, SD {multipliers.std(ddof=1):.4g}"
             short += f" times a value for each imputation ({spread})"
-            sentences.append(f"In each imputation, this adjustment was scaled by {_source(varying)}.")
+            how = "factor was raised to the power of" if self.outcome.multiplied else "adjustment was scaled by"
+            sentences.append(f"In each imputation, this {how} {_source(varying)}; the values had {spread}.")
         return Note(f"{short}, {self.extent()}", joined(*sentences))
 
     def over_range(self, low: float, high: float) -> str:
@@ -133,10 +141,10 @@ def _source(varying: VaryingDelta) -> str:
     values = varying.values
     if not hasattr(values, "log_prob"):
         return "a value of its own, taken from a table"
-    parameters = [
-        f"{name} {series(f'{number:g}' for number in np.ravel(getattr(values, name)))}"
-        for name in getattr(values, "arg_constraints", {})
-    ]
+    declared = getattr(values, "arg_constraints", {})
+    if not declared or hasattr(values, "base_dist") or hasattr(values, "mixing_distribution"):
+        return "a draw from a given distribution"  # which is built from others, and has no short name
+    parameters = [f"{name} {series(f'{number:g}' for number in np.ravel(getattr(values, name)))}" for name in declared]
     return f"a draw from a {type(values).__name__} distribution ({'; '.join(parameters)})"
 
 

@@ -10,7 +10,7 @@ from ..data.events import Handling
 from ..data.followup import FollowUp
 from ..data.labels import locate, position
 from ..data.trial import Trial
-from ..errors import DataError, SpecificationError, check_flag, show_all, warn
+from ..errors import DataError, SpecificationError, check_flag
 from .handlings import (
     Composite,
     EventRule,
@@ -18,7 +18,8 @@ from .handlings import (
     has_rules,
     restated,
 )
-from .listing import NO_EVENT, UNSTATED, Listing, decide
+from .listing import NO_EVENT, Listing, decide
+from .reconciling import reconcile
 from .strategies import MAR
 
 
@@ -33,6 +34,15 @@ class OneVisitTrial(Trial):
         return super().imputable & (np.arange(len(self.visits)) == self.imputed_visit)
 
 
+@dataclass(frozen=True, eq=False, repr=False)
+class NonResponderTrial(Trial):
+    """A trial in which every missing outcome is a failure."""
+
+    @property
+    def failures(self) -> np.ndarray:
+        return super().failures | self.imputable
+
+
 def _fields(trial: Trial) -> dict:
     return {field.name: getattr(trial, field.name) for field in dataclasses.fields(Trial)}
 
@@ -41,9 +51,13 @@ def imputed_at(trial: Trial, visit: int) -> OneVisitTrial:
     return OneVisitTrial(**_fields(trial), imputed_visit=visit)
 
 
+def with_missing_as_failures(trial: Trial) -> NonResponderTrial:
+    return NonResponderTrial(**_fields(trial))
+
+
 def imputed_throughout(trial: Trial) -> Trial:
-    """Undo `imputed_at`, for a trial that is taken from imputations and analysed anew."""
-    return Trial(**_fields(trial)) if isinstance(trial, OneVisitTrial) else trial
+    """Undo `imputed_at` or `with_missing_as_failures`, for a trial that is taken from imputations and analysed anew."""
+    return Trial(**_fields(trial)) if isinstance(trial, OneVisitTrial | NonResponderTrial) else trial
 
 
 def analysed(trial: Trial, strategy: StrategyLike = None, after_event: bool = True) -> Trial:
@@ -106,7 +120,7 @@ def _values(trial: Trial, value: float | str | None, cells: np.ndarray) -> np.nd
 
 def refuse_failures(trial: Trial, analysis: str) -> None:
     """Refuse a composite that has no value, for an analysis that needs a number in every cell."""
-    if trial.failures.any():
+    if (trial.failures & trial.replaced).any():
         raise SpecificationError(
             f"Composite() with no value makes a non-responder with the worst rank, and {analysis} needs a value for "
             f"subject {trial.named(trial.failures.sum(axis=1) > 0)}. Give one, as in Composite('baseline')."
@@ -137,11 +151,4 @@ def unimputed(trial: Trial, estimand: StrategyLike = "MAR") -> Listing:
 
 
 def warn_of_unstated(listing: Listing) -> None:
-    """Warn of a kind of event that has no handling, where the user has spelled out an estimand for the others."""
-    if not listing.by_reason or not any(isinstance(handling, EventRule) for handling in listing.handlings):
-        return
-    if kinds := dict.fromkeys(listing.events.reason[listing.handling_of == UNSTATED]):
-        warn(
-            f"No handling is given for the events {show_all(kinds)}, so they are treatment policy under MAR. Name "
-            "each, as 'MAR' if that is meant."
-        )
+    reconcile(listing)

@@ -5,6 +5,7 @@ import pandas as pd
 from jaxtyping import Float
 
 from ..data.followup import FollowUp
+from .derived_columns import fill_derived, is_adam, mark_adam
 from .draws import Draws
 from .outcomes import Outcome
 
@@ -43,15 +44,25 @@ def stack(
     if baselines is not None:
         frame[trial.roles.baseline] = baselines[data_set, subject]
         frame[_unused("baseline_imputed", frame)] = np.isnan(np.asarray(trial.baseline))[subject]
+    replaced = trial.replaced.ravel()[template_row]
+    is_imputed = ~np.isnan(codes) & trial.imputable.ravel()[template_row]
+    changed = ~trial.observed.ravel()[template_row]
+    if not isinstance(trial, FollowUp):
+        fill_derived(trial, frame, changed)
+    if is_adam(trial):
+        method = "MI" if draws.method.random else "CONDMEAN"
+        failed = trial.failures.ravel()[template_row]
+        derivation = np.select([replaced, failed, is_imputed], ["COMPOSITE", "NRI", method], "")
+        mark_adam(trial, frame, changed, np.where(derivation == "", np.array(None), derivation))
     if trial.log:  # the outcome's own column holds the logarithms, as analysed
         frame[_unused(f"exp_{trial.roles.outcome}", frame)] = np.exp(frame[trial.roles.outcome].astype(float))
     if draws.weights is not None and (draws.method.random or (np.diff(picked) == 0).any()):
         frame[_unused("original_subject", frame)] = frame[trial.roles.subject]
         frame[trial.roles.subject] = 1 + (np.arange(len(picked)) % subjects).repeat(visits)
     frame.insert(0, _unused("imputation", frame), first + 1 + data_set)
-    frame[_unused("imputed", frame)] = ~np.isnan(codes) & trial.imputable.ravel()[template_row]
+    frame[_unused("imputed", frame)] = is_imputed
     if trial.replaced.any():
-        frame.insert(frame.shape[1] - 1, _unused("composite", frame), trial.replaced.ravel()[template_row])
+        frame.insert(frame.shape[1] - 1, _unused("composite", frame), replaced)
     return frame
 
 

@@ -46,8 +46,9 @@ class Composite(EventRule):
 
     Args:
         value: A number, or a level of a categorical outcome; "baseline" for no change from it; or "worst" for the worst
-            outcome that anyone had at the visit. With none the event is a treatment failure: the subject is a
-            non-responder, or has the worst rank, and an analysis of means is refused.
+            outcome that anyone had at the visit. With none the event is a treatment failure: the subject has the bad
+            response, or the worst rank, and an analysis of means is refused. Gaps before the event are still imputed;
+            `NRI` makes them failures too.
 
     Example:
         >>> trial = pmm.example_trial()

@@ -204,9 +204,10 @@ class Imputations(Printable):
         Returns:
             A row for each subject and visit (for each subject, with counts and times), under the trial's own column
             names. `source` is "observed", "imputed", "composite" or "missing". `set_aside` marks an observed outcome
-            that is not analysed. `event` is the reason for the event that decides the row, and `strategy` names what
-            an imputed value is imputed under. `shift` is the sum of the deltas' shifts, averaged over the imputations,
-            before any carries into later visits. If a delta multiplies, there is a column `scale` too.
+            that is not analysed. `event` is the reason for the event that set it aside, or else that decides the row.
+            `strategy` names what an imputed value is imputed under. `shift` is the sum of the deltas' shifts, averaged
+            over the imputations, before any carries into later visits or is cut at a bound. If a delta multiplies,
+            there is a column `scale` too.
 
         Example:
             >>> listing = pmm.impute(pmm.fit(pmm.example_trial()), "J2R").listing(pmm.Delta(2, arm="Active"))

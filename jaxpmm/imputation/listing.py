@@ -6,6 +6,7 @@ It is decided once, from the trial and the strategy. Imputers, notes, tables and
 import functools
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -17,6 +18,7 @@ from ..data.followup import FollowUp
 from ..data.labels import position
 from ..data.trial import Trial
 from ..errors import show_all
+from ..names import is_built_in
 from .handlings import (
     Composite,
     Estimand,
@@ -43,6 +45,8 @@ class Listing:
         events: The events that affect a visit, by subject and then in time order.
         handlings: The distinct handlings. The first is MAR, for the events that are given none.
         handling_of: Each event's position in `handlings`.
+        is_named: For each event, whether its handling was given for its own reason, or in its own row of the table.
+        named: The handlings that the user gave by reason.
         order: The reasons that the user gave precedence, from the strongest.
         by_reason: Whether the user stated the handlings reason by reason.
         filled: The outcomes that get a value, where those are not all of `trial.imputable`.
@@ -53,6 +57,8 @@ class Listing:
     events: EventList
     handlings: list[Strategy | EventRule]
     handling_of: Int[np.ndarray, " events"]
+    is_named: Bool[np.ndarray, " events"]
+    named: Mapping[Label, Strategy | EventRule]
     order: list[Label]
     by_reason: bool
     filled: Bool[np.ndarray, "subjects visits"] | None = None
@@ -147,8 +153,12 @@ class Listing:
 
     @property
     def under_strategy(self) -> Bool[np.ndarray, "subjects visits"]:
-        """The outcomes that are imputed under the subject's strategy. CR acts on the gaps before the event too."""
-        return self.imputed & (self._from_start | self.following(CR)[:, None])
+        """The outcomes that are imputed under the subject's strategy.
+
+        CR acts on the gaps before the event too, and so may a user's strategy.
+        """
+        acts_before = np.array([type(one) is CR or not is_built_in(type(one)) for one in self.strategies])
+        return self.imputed & (self._from_start | acts_before[self.strategy_of, None])
 
     def event_names(self) -> np.ndarray:
         """Name each event by its reason, or say what it is where it has none."""
@@ -163,7 +173,7 @@ class Listing:
             own = np.array([strategy.name for strategy in self.strategies], object)[self.strategy_of]
             strategy = np.where(self.under_strategy, own[:, None], MAR().name)
         is_not_mar = self.under_strategy & ~self.following(MAR)[:, None]
-        event = np.where(is_not_mar, self.followed[:, None], self.prevailing)
+        event = np.where(is_not_mar & ~trial.set_aside, self.followed[:, None], self.prevailing)
         source = np.select(
             [trial.replaced, self.imputed, trial.observed], ["composite", "imputed", "observed"], "missing"
         )
@@ -192,7 +202,11 @@ def decide(trial: Trial, strategy: StrategyLike) -> Listing:
     events = every.among(every.visit < len(trial.visits))
     handlings: list[Strategy | EventRule] = [MAR()]
     handling_of = np.full(len(events.subject), UNSTATED)
-    for chosen, handling in _groups(trial, events, strategy):
+    is_named = np.zeros(len(events.subject), bool)
+    named: dict[Label, Strategy | EventRule] = {}
+    for chosen, handling, reasons in _groups(trial, events, strategy):
+        is_named[chosen] = reasons is not None
+        named |= dict.fromkeys(reasons or [], handling)
         handling_of[chosen] = len(handlings)
         handlings.append(handling)
         if (chosen_strategy := imputed_under(handling)) is not None and chosen_strategy.reference is not None:
@@ -203,30 +217,39 @@ def decide(trial: Trial, strategy: StrategyLike) -> Listing:
         events=events,
         handlings=handlings,
         handling_of=handling_of,
+        is_named=is_named,
+        named=named,
         order=list(dict.fromkeys(order)),
         by_reason=isinstance(strategy, Mapping | Estimand),
     )
 
 
-def _groups(
-    trial: Trial, events: EventList, strategy: StrategyLike
-) -> Iterator[tuple[np.ndarray, Strategy | EventRule]]:
+class Group(NamedTuple):
+    """Events that share a handling."""
+
+    chosen: Bool[np.ndarray, " events"]
+    handling: Strategy | EventRule
+    reasons: list[Label] | None  # that it was given for: none for the events table's, and None if for any event
+
+
+def _groups(trial: Trial, events: EventList, strategy: StrategyLike) -> Iterator[Group]:
     """Yield each group of events with its handling. A later group takes the place of an earlier one."""
     if strategy is None:
         codes, names = pd.factorize(events.strategy)
         for code, name in enumerate(names):
             who = show_all(trial.subjects[i] for i in events.subject[codes == code])
-            yield codes == code, as_handling(name, f" for subject {who} in the events table:")
+            yield Group(codes == code, as_handling(name, f" for subject {who} in the events table:"), [])
     elif isinstance(strategy, TableHandlings):
         yield from _groups(trial, events, strategy.assumption)
-        for chosen, handling in _groups(trial, events, None):
-            yield chosen, as_handling(under(strategy.assumption, handling))
+        for group in _groups(trial, events, None):
+            yield group._replace(handling=as_handling(under(strategy.assumption, group.handling)))
     elif isinstance(strategy, Estimand):
         if strategy.others is not None:
             yield from _groups(trial, events, strategy.others)
         yield from _groups(trial, events, strategy.events)
     elif isinstance(strategy, Mapping):
         for reason, given in strategy.items():
-            yield events.of_kinds(trial.known_reasons(reason)), as_handling(given)
+            reasons = trial.known_reasons(reason)
+            yield Group(events.of_kinds(reasons), as_handling(given), reasons)
     else:
-        yield np.ones(len(events.subject), bool), as_handling(strategy)
+        yield Group(np.ones(len(events.subject), bool), as_handling(strategy), None)

@@ -19,6 +19,7 @@ from ..text.notes import Note, combined, short_only
 from ..text.phrases import counted, joined, sentence, series
 from .handlings import Composite, EventRule, Hypothetical, imputed_under
 from .listing import NO_EVENT, UNSTATED, Listing
+from .reconciling import describe_idle, describe_later_strategies
 from .strategies import MAR, Causal, Strategy
 
 AT_RANDOM = "missing at random (MAR)"
@@ -260,4 +261,5 @@ def record(
         "Data": "; ".join([data, *trial.notes]),
         "Run": "; ".join(run),
     }
-    return {heading: short_only(text) for heading, text in notes.items()}
+    remarks = describe_later_strategies(listing) | describe_idle(listing)
+    return remarks | {heading: short_only(text) for heading, text in notes.items()}

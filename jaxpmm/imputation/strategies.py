@@ -144,7 +144,9 @@ class Strategy(eqx.Module):
             A note whose prose follows "imputed under", with the strategy's definition.
         """
         # A subclass may change the mean, so it does not inherit the description.
-        own = vars(type(self)).get("description", Note(prose=f"the user-defined assumption {self.name}"))
+        own = vars(type(self)).get("description")
+        if not isinstance(own, Note):
+            own = Note(prose=f"the user-defined assumption {self.name}")
         details = [f"{reference} as the reference"] if self.borrows_mean else []
         details += self._parameter_words(trial)
         if by_arm:

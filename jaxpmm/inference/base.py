@@ -13,21 +13,24 @@ from ..data.grid import AT_VISITS
 from ..data.trial import Trial
 from ..data.wording import labels_of
 from ..errors import SpecificationError, check_type, show, unknown
+from ..imputation.deltas import Delta
 from ..imputation.estimand import refuse_failures
 from ..imputation.imputations import Imputations
 from ..imputation.listing import Listing
 from ..imputation.methods import Method
 from ..imputation.moves import DeltaLike, Moves, resolve
 from ..imputation.outcomes import Outcome
+from ..imputation.reconciling import reconcile_deltas
 from ..models.model import Model
 from ..models.visits import VisitLike, chosen_visits, timepoints
-from ..results.hypothesis import Hypothesis
+from ..results.hypothesis import Hypothesis, as_margin
 from ..results.result import Result
 from ..results.terms import OUTCOME, WIN_PROBABILITY, Term
 from ..text.notes import Note
 from .congenial import ModelTerm, warn_of_lacking
 from .estimates import Estimates, is_untouched, notes_of, pooled_correlation, pooled_table, rule_for
 from .linear import LinearForm
+from .margins import are_logarithms, check_hypothesis
 
 
 def check_trial(trial: object) -> None:
@@ -53,6 +56,7 @@ class AnyAnalysis(ABC):
     margin: float = 0.0
 
     def __post_init__(self) -> None:
+        object.__setattr__(self, "margin", as_margin(self.margin))
         Hypothesis(level=self.level, alternative=self.alternative, margin=self.margin)
 
     @classmethod
@@ -137,12 +141,25 @@ class AnyAnalysis(ABC):
         Returns:
             The note "Test", whose prose gives the scale of a margin.
         """
-        scales = {term.scale for term in self.reported.values() if not term.per_arm}
+        comparisons = self._comparisons_in(trial)
+        scales = {term.scale for term in comparisons}
+        is_log = are_logarithms(trial, comparisons)
         if scales == {WIN_PROBABILITY}:
             return self.hypothesis.describe(" from a win probability of one half")
         if scales == {OUTCOME}:
-            return self.hypothesis.describe(" on the log scale" if trial.log else "")
-        return self.hypothesis.describe(f" on the {scales.pop()} scale" if len(scales) == 1 else "")
+            return self.hypothesis.describe(" on the log scale" if is_log else "", is_log)
+        return self.hypothesis.describe(f" on the {scales.pop()} scale" if len(scales) == 1 else "", is_log)
+
+    def _comparisons_in(self, trial: Trial) -> list[Term]:
+        return [term for term in self.terms_in(trial).values() if not term.per_arm]
+
+    def check_hypothesis(self, trial: Trial) -> None:
+        """Refuse or warn of a margin on the wrong scale, and warn of a one-sided test of harm.
+
+        Args:
+            trial: The trial.
+        """
+        check_hypothesis(self.hypothesis, trial, self._comparisons_in(trial))
 
     def check_kind(self, trial: Trial) -> None:
         """Refuse a kind of trial that this analysis is not for.
@@ -282,9 +299,37 @@ class Analysis(AnyAnalysis):
         check_imputed_visit(chosen, trial, method)
         chosen.check(trial, method.outcome(trial))
         self.check_method(method)
-        if not self.takes_failures:
-            refuse_failures(trial, "this analysis")
+        self.check_failures(trial, method)
+        chosen.check_hypothesis(trial)
         warn_of_lacking(trial, model, method, self.adjustment(trial))
+
+    def check_failures(self, trial: Trial, method: Method) -> None:
+        """Refuse failures, which have no value, unless this analysis takes them.
+
+        Args:
+            trial: The trial, as the estimand leaves it.
+            method: The method of imputation.
+        """
+        if self.takes_failures:
+            return
+        if not method.gives_values:
+            raise SpecificationError(
+                f"{type(method).__name__} makes non-responders, and this analysis needs a value for every subject. Use "
+                "responder, cmh, logistic or ranks."
+            )
+        refuse_failures(trial, "this analysis")
+
+    def check_deltas(self, trial: Trial, method: Method, deltas: Sequence[Delta]) -> None:
+        """Refuse deltas that the method cannot take, and warn of one that has no effect on this analysis.
+
+        Args:
+            trial: The trial, as the estimand leaves it.
+            method: The method of imputation.
+            deltas: The deltas, with any axes of a surface.
+        """
+        if deltas and not method.gives_values:
+            raise SpecificationError(f"{type(method).__name__} imputes no value for a delta to move. Use Bayes.")
+        reconcile_deltas(trial, deltas, range(len(trial.visits)) if self.reads_every_visit else self.visits(trial))
 
     def check_imputed(self, imputed: Imputations) -> None:
         """Make those checks of imputations.
@@ -352,6 +397,7 @@ class Analysis(AnyAnalysis):
         chosen = at_imputed_visit(self, imputed.trial, imputed.draws.method)
         chosen.check_imputed(imputed)
         moves = resolve(imputed, delta)
+        chosen.check_deltas(imputed.trial, imputed.draws.method, moves.deltas)
         return chosen._pooled(chosen.estimates(imputed, moves), imputed, moves)
 
     def _pooled(self, estimates: Estimates, imputed: Imputations, moves: Moves) -> Result:

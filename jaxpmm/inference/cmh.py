@@ -28,7 +28,7 @@ from ..results.columns import pooled_columns
 from ..results.hypothesis import Hypothesis
 from ..results.result import Result
 from ..results.rules import Pooling
-from ..results.terms import LOG_ODDS_RATIO, RISK, RISK_DIFFERENCE, Term, common
+from ..results.terms import LOG_ODDS_RATIO, RISK, RISK_DIFFERENCE, TEST, Term, common
 from ..runtime.compiling import compiled
 from ..runtime.padding import bucket, pad
 from ..text.literature import MANTEL
@@ -36,7 +36,17 @@ from ..text.notes import Note, combined, short_only
 from ..text.phrases import series
 from .choosing import run_verb, verb_of
 from .estimates import COMPLETED, Estimates, rule_for
-from .response import Coding, Response, Threshold, better_event, describe_event, event_codes, event_response, levels_of
+from .response import (
+    Coding,
+    Response,
+    Threshold,
+    better_event,
+    describe_event,
+    event_codes,
+    event_response,
+    levels_of,
+    warn_of_unknown_failures,
+)
 from .stratified import ByArm, Stratified, strata_of, stratified_by, without_variance
 
 CMH_TEST = "cmh test"
@@ -119,7 +129,7 @@ class Cmh(Stratified):
 
     terms: ClassVar[Mapping[str, Term]] = {
         **common(RISK, RISK_DIFFERENCE, LOG_ODDS_RATIO),
-        CMH_TEST: Term("CMH test (z)", scale="standard normal"),
+        CMH_TEST: Term("CMH test (z)", scale=TEST),
     }
     test: ClassVar[str] = CMH_TEST
 
@@ -182,6 +192,10 @@ class Cmh(Stratified):
                 "The CMH test is pooled by Rubin's rules, and this method resamples. Use Bayes, or test the "
                 f"{RISK_DIFFERENCE}."
             )
+
+    def check_failures(self, trial: Trial, method: Method) -> None:
+        if self._own_threshold is None:
+            warn_of_unknown_failures(trial, method)
 
     def _response(self, imputed: Imputations) -> Response:
         threshold = self._threshold(imputed.outcome)
@@ -284,7 +298,7 @@ class Cmh(Stratified):
         tests = np.flatnonzero(table["term"] == CMH_TEST)
         # Where neither arm has an imputed value there is one chi-square, whose own p is in the table already.
         is_imputed = [
-            trial.imputable[np.isin(trial.arm, (0, arm)), visit].any()
+            imputed.m > 1 and trial.imputable[np.isin(trial.arm, (0, arm)), visit].any()
             for visit in self.visits(trial)
             for arm in range(1, len(trial.arms))
         ]
@@ -303,7 +317,9 @@ def _test_note(estimates: Estimates, rows: np.ndarray, any_exact: bool) -> Notes
     if len(rows):
         parts.append("it is pooled after the Wilson-Hilferty transformation")
     if any_exact:
-        parts.append("where nothing was imputed, p is the chi-square's own")
+        parts.append(
+            f"where nothing was {'pooled' if len(estimates.estimates) == 1 else 'imputed'}, p is the chi-square's own"
+        )
     split = []
     for row in rows:
         higher = np.sum(estimates.estimates[:, row] > 0)

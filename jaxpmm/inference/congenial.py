@@ -15,7 +15,6 @@ from ..core.aliases import Label
 from ..data.followup import FollowUp
 from ..data.trial import Trial
 from ..errors import PmmError, quiet, warn
-from ..imputation.draws import MethodTraits
 from ..imputation.handlings import StrategyLike
 from ..imputation.methods import Method
 from ..models.formula.parsing import Factor
@@ -47,8 +46,10 @@ def without_visit(trial: Trial, terms: Sequence[ModelTerm]) -> list[ModelTerm]:
     return list(dict.fromkeys(reduced))
 
 
-def lacking(trial: Trial, model: Model, method: MethodTraits, wanted: Sequence[ModelTerm]) -> list[ModelTerm]:
+def lacking(trial: Trial, model: Model, method: Method, wanted: Sequence[ModelTerm]) -> list[ModelTerm]:
     """Return those of the analysis's terms whose columns no one term of the imputation model has."""
+    if not method.has_model:
+        return []
     present = [_columns(trial, term) for term in method.formula(trial, model).terms]
     always = {trial.roles.baseline} if model.joint_baseline else set()
     covariates = [term for term in wanted if _columns(trial, term) - {trial.roles.arm, *always}]
@@ -65,7 +66,7 @@ def _text(term: ModelTerm) -> str:
     return ":".join(_quoted(factor.name) if plain else factor.name for factor, plain in zip(term, is_column))
 
 
-def warn_of_lacking(trial: Trial, model: Model, method: MethodTraits, wanted: Sequence[ModelTerm]) -> None:
+def warn_of_lacking(trial: Trial, model: Model, method: Method, wanted: Sequence[ModelTerm]) -> None:
     terms = [] if trial.observed.all() else lacking(trial, model, method, wanted)
     if terms:
         warn(

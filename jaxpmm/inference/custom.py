@@ -1,6 +1,7 @@
 """The user's own function of every completed data set, pooled."""
 
 import functools
+import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import ClassVar, NamedTuple
@@ -14,7 +15,8 @@ from numpy.typing import ArrayLike
 from ..core.aliases import Label, Labels
 from ..core.keywords import guarded
 from ..data.covariates import long_frame
-from ..errors import SpecificationError, check_choice, check_flag
+from ..data.trial import Trial
+from ..errors import SpecificationError, check_choice, check_flag, show, warn
 from ..imputation.imputations import Imputations
 from ..imputation.methods import Method
 from ..imputation.moves import DeltaLike, Moves
@@ -55,6 +57,30 @@ def _pair(returned: object) -> tuple[ArrayLike, ArrayLike]:
     if not isinstance(returned, tuple | list) or len(returned) != 2:
         raise SpecificationError("The function must return a pair: the estimates, and their errors or covariance.")
     return returned[0], returned[1]
+
+
+def _words_in(function: object, returned: object) -> set[str]:
+    """Collect the names that a function may use for columns: those in its code, and in its model's formula."""
+    code = getattr(function, "__code__", None)
+    texts = [
+        getattr(getattr(returned, "model", None), "formula", ""),
+        *(code.co_names + code.co_consts if code else ()),
+    ]
+    return {word for text in texts if isinstance(text, str) for word in [text, *re.findall(r"\w+", text)]}
+
+
+def _warn_of_empty_columns(frame: pd.DataFrame, trial: Trial, used: set[str]) -> None:
+    """Warn of a column that the function uses, and that is empty just where the outcome was filled in."""
+    subject = pd.Index(trial.subjects).get_indexer(frame.get("original_subject", frame[trial.roles.subject]))
+    filled = ~trial.observed[subject, frame[trial.roles.visit].map(trial.visits.index).to_numpy(int)]
+    for name in frame.columns:
+        empty = frame[name].isna().to_numpy()
+        if name in used and name not in trial.roles and (empty & filled).any() and not (empty & ~filled).any():
+            warn(
+                f"The function uses {show(name)}, which is empty in {(empty & filled).sum():,} of the {filled.sum():,} "
+                f"imputed rows, so they may drop out of the analysis. Only {show(trial.roles.outcome)} is imputed. "
+                "Derive the column from it within the function."
+            )
 
 
 @compiled
@@ -142,6 +168,8 @@ class Custom(Analysis):
             frame[trial.roles.arm] = pd.Categorical(frame[trial.roles.arm].astype(object), trial.arms, ordered=True)
             frame[trial.roles.visit] = pd.Categorical(frame[trial.roles.visit].astype(object), wanted, ordered=True)
             returned = self.function(frame)
+            if not number:
+                _warn_of_empty_columns(frame, imputed.trial, _words_in(self.function, returned))
             if hasattr(returned, "cov_params") and hasattr(returned, "params"):  # a fitted statsmodels model
                 if getattr(returned, "use_t", False):
                     complete_df = min(complete_df, getattr(returned, "df_resid", np.inf))

@@ -9,6 +9,7 @@ from ..core.keywords import guarded
 from ..data.trial import Trial
 from ..errors import show_all
 from ..imputation.imputations import Imputations
+from ..imputation.methods import Method
 from ..imputation.moves import DeltaLike
 from ..imputation.outcomes import Outcome
 from ..models.formula.terms import Adjust, Contrasts
@@ -18,7 +19,16 @@ from ..results.terms import LOG_ODDS_RATIO, Term, common
 from ..text.notes import Note
 from .choosing import run_verb, verb_of
 from .odds import BinaryRegression, OddsRegression
-from .response import LEVELS_SHOWN, Response, better_event, describe_event, event_codes, event_response, levels_of
+from .response import (
+    LEVELS_SHOWN,
+    Response,
+    better_event,
+    describe_event,
+    event_codes,
+    event_response,
+    levels_of,
+    warn_of_unknown_failures,
+)
 
 
 @register("logistic")
@@ -37,6 +47,9 @@ class Logistic(BinaryRegression):
     def check(self, trial: Trial, outcome: Outcome) -> None:
         event_codes(levels_of(outcome, "logistic()"), self.event)
         super().check(trial, outcome)
+
+    def check_failures(self, trial: Trial, method: Method) -> None:
+        warn_of_unknown_failures(trial, method)
 
     def response(self, imputed: Imputations) -> Response:
         return event_response(imputed, levels_of(imputed.outcome, "logistic()"), self.event)

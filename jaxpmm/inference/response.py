@@ -14,9 +14,10 @@ from ..core.aliases import Label, Labels
 from ..data.labels import as_list, locate
 from ..data.trial import Trial
 from ..data.wording import labels_of
-from ..errors import DataError, SpecificationError, check_choice, check_number, show, show_all
+from ..errors import DataError, SpecificationError, check_choice, check_number, show, show_all, warn
 from ..imputation.composite import CompositeImputer, coded_values
 from ..imputation.imputations import Imputations, Imputer
+from ..imputation.methods import Method
 from ..imputation.normal.imputer import JointImputer
 from ..imputation.outcomes import Categorical, Outcome
 from ..kernels.arrays import Array
@@ -67,12 +68,15 @@ class Response:
     levels: int | None = None  # of an ordinal response
 
 
-def _known(imputed: Imputations, responds: np.ndarray) -> np.ndarray | None:
-    """Return each cell's response where a composite decides it. A failure never responds."""
+def _known(imputed: Imputations, responds: np.ndarray, failure_responds: bool) -> np.ndarray | None:
+    """Return each cell's response where a composite or a failure decides it.
+
+    A failure has the worst outcome, so it has the response only where that is a harm.
+    """
     trial = imputed.trial
-    if not trial.replaced.any():
+    if not (trial.replaced | trial.failures).any():
         return None
-    known = np.where(trial.replaced, responds & ~trial.failures, np.nan)
+    known = np.select([trial.failures, trial.replaced], [float(failure_responds), responds], np.nan)
     return pad(known[imputed.rows, imputed.visits], imputed.cells, np.nan)
 
 
@@ -111,6 +115,16 @@ def better_event(trial: Trial, event: Labels) -> str | None:
     return OPPOSITE[trial.better] if chosen == positions[: len(chosen)] else None
 
 
+def warn_of_unknown_failures(trial: Trial, method: Method) -> None:
+    """Warn if there are failures, and the trial does not say whether the event is good or bad."""
+    has_failures = trial.failures.any() or (not method.gives_values and trial.imputable.any())
+    if has_failures and trial.better is None:
+        warn(
+            "A treatment failure is counted as not having the event, which is wrong if the event is a harm. Give the "
+            "trial better='lower' or better='higher'."
+        )
+
+
 def describe_event(trial: Trial, event: Labels) -> Note:
     level = "the higher of its two levels" if event is None else series(as_list(event), "or")
     return _describe_response(trial, f"an outcome of {level}", better_event(trial, event))
@@ -118,6 +132,8 @@ def describe_event(trial: Trial, event: Labels) -> Note:
 
 def _describe_response(trial: Trial, definition: str, better: str | None) -> Note:
     direction = "" if better is None else f"; a {better} response rate is better"
+    if better == "lower" and trial.failures.any():
+        definition += ", or a treatment failure"
     return Note(
         prose=f"The endpoint was response, derived from the observed or imputed outcome ({labels_of(trial).outcome})"
         f"{direction}. A response was {definition}."
@@ -129,11 +145,12 @@ def event_response(imputed: Imputations, levels: list[Label], event: Labels) -> 
     is_event = np.isin(np.arange(len(levels)), chosen).astype(float)
     codes, _ = imputed.grid()
     replacements = coded_values(imputed.trial, imputed.outcome)
+    worst = {"lower": len(levels) - 1, "higher": 0, None: None}[imputed.trial.better]
     return Response(
         imputed=imputed,
         observed=is_event[codes.astype(int)],
         words=f"{imputed.outcome.name} being {' or '.join(show(levels[k]) for k in chosen)}",
-        coding=Coding(scores=is_event, known=_known(imputed, np.isin(replacements, chosen))),
+        coding=Coding(scores=is_event, known=_known(imputed, np.isin(replacements, chosen), worst in chosen)),
     )
 
 
@@ -238,7 +255,7 @@ class Threshold:
         bound = self.sign * threshold + OF_THRESHOLD * np.abs(threshold) + OF_SD * np.nanstd(trial.y)
         by_cell = pad((bound[imputed.rows] - self.sign * imputed.centre) / imputed.scale, imputed.cells)
         replacements = imputed.outcome.numbers(coded_values(trial, imputed.outcome))
-        known = _known(imputed, self.sign * replacements <= bound[:, None])
+        known = _known(imputed, self.sign * replacements <= bound[:, None], self.better(trial) == "lower")
         coding = Coding(scores=imputed.outcome.scores, sign=np.asarray(self.sign), bound=by_cell, known=known)
         if not imputed.draws.method.random:
             imputed = self._probabilities(imputed, by_cell)

@@ -108,6 +108,8 @@ class Family:
                 f", in the order: {numbered}. A hypothesis could be rejected only if all before it had been, so each "
                 "adjusted p-value is the largest unadjusted one up to that place."
             )
+            if all(results[str(row.endpoint)].term(str(row.term)).benefit for row in tested.table.itertuples()):
+                prose += " A difference in favour of the reference stopped the sequence."
         else:
             prose += f", applied to the unadjusted p-values of: {numbered}."
         return Note(prose=prose, cites=WORDS[procedure].cites)

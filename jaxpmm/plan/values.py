@@ -210,6 +210,8 @@ def _delta(table: Table, folder: Path, default_shift: float) -> Delta | VaryingD
         options["name"] = text(table, "name", "")
     if "table" in table and "shift" in table:
         raise SpecificationError("A delta takes a shift or a table, not both.")
+    if not default_shift and not table.keys() & {"shift", "scale", "table"}:
+        warn("A delta has no shift, so it has no effect. Give it one, as in { shift = 2 }.")
     if "table" in table:
         delta = Delta.from_table(file_in(folder, table["table"]), **options)
     else:

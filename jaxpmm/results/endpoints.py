@@ -1,7 +1,7 @@
 """One family of tests over several results, such as the doses of several endpoints."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import pandas as pd
 
@@ -12,13 +12,14 @@ from ..errors import SpecificationError, check_type, show, show_all, unknown
 from . import families
 from . import multiplicity as procedures
 from .result import Result
+from .terms import Term
 
 COLUMNS = ["endpoint", "term", "arm", "visit", "estimate", "se", "df", "lower", "upper", "statistic", "p"]
 
 
 @dataclass(frozen=True, kw_only=True)
 class Chosen:
-    """Some tests of one result. What is None takes the default of `Result.contrasts`, and every arm."""
+    """Some tests of one result. The defaults are every arm, the last visit and the result's `tested_term`."""
 
     endpoint: str
     arm: Label = None
@@ -63,7 +64,7 @@ def check_ordered(test: Chosen, arms: Sequence[Label], procedure: str) -> None:
 
 def _rows(result: Result, test: Chosen, procedure: str) -> pd.DataFrame:
     check_type(f"The result {show(test.endpoint)}", result, Result, "what an analysis returns")
-    rows = result.contrasts(test.visit, test.term)
+    rows = result.contrasts(test.visit, test.term or result.tested_term)
     arms = rows["arm"].tolist()
     if not rows["arm"].is_unique:
         raise SpecificationError(f"{show(test.endpoint)} has several rows for an arm. Give a result with no subgroups.")
@@ -71,6 +72,15 @@ def _rows(result: Result, test: Chosen, procedure: str) -> pd.DataFrame:
     if test.arm is not None:
         rows = rows.iloc[[position("arm", test.arm, arms)]]
     return rows.assign(endpoint=test.endpoint).reindex(columns=COLUMNS)
+
+
+def _shared_terms(results: Mapping[str, Result]) -> dict[str, Term]:
+    """Describe the terms of all the results. One whose direction differs between endpoints has none."""
+    terms: dict[str, Term] = {}
+    for result in results.values():
+        for name, term in result.terms.items():
+            terms[name] = term if terms.get(name, term).better == term.better else replace(term, better=None)
+    return terms
 
 
 @guarded
@@ -81,8 +91,8 @@ def multiplicity(results: Mapping[str, Result], method: str, tests: Sequence[obj
         results: Each endpoint's result, by its name.
         method: "holm", "hochberg", "bonferroni" or "fixed sequence".
         tests: The family, in the order of a fixed sequence. A test is an endpoint's name, for all its arms; a pair of
-            a name and an arm; or a dict with `endpoint` and any of `arm`, `visit` and `term`. The default is the main
-            contrasts of every result, at its last visit.
+            a name and an arm; or a dict with `endpoint` and any of `arm`, `visit` and `term`. The default is every
+            result at its last visit. The default term is the analysis's own test, or else its first comparison.
 
     Returns:
         A result with a row for each test, and the columns `endpoint` and `p_adjusted`.
@@ -104,14 +114,11 @@ def multiplicity(results: Mapping[str, Result], method: str, tests: Sequence[obj
     if len(repeated):
         first = repeated.iloc[0]
         raise SpecificationError(f"The test of {show(first.arm)} in {show(first.endpoint)} is there twice. Remove one.")
-    p = table["p"].to_numpy(float)
-    if procedure == procedures.SEQUENCE:
-        table["p_adjusted"] = procedures.fixed_sequence(p, list(range(len(p))))
-    else:
-        table["p_adjusted"] = procedures.BY_P_ALONE[procedure](p)
+    terms = [results[endpoint].term(name) for endpoint, name in zip(table["endpoint"], table["term"])]
+    table["p_adjusted"] = families.adjusted_p(table, terms, procedure, list(range(len(table))))
     return Result(
         title="Tests adjusted for multiplicity",
         table=table,
-        notes={"Multiplicity": families.describe(procedure, None, f"these {len(table)} tests")},
-        terms={name: term for result in results.values() for name, term in result.terms.items()},
+        notes={"Multiplicity": families.describe(procedure, None, f"these {len(table)} tests", terms)},
+        terms=_shared_terms(results),
     )

@@ -6,11 +6,12 @@ import numpy as np
 import pandas as pd
 
 from ..core.aliases import Label
-from ..errors import SpecificationError, show_all
+from ..errors import SpecificationError, show, show_all, warn
 from . import multiplicity
 from .terms import Term
 
 ADJUSTED = multiplicity.Dunnett._fields
+USUAL_ALPHA = 0.05  # which decides only whether a harm is warned of
 
 
 def families(labels: Mapping[str, Sequence[Label]], term: Callable[[str], Term]) -> list[list[int]]:
@@ -28,10 +29,22 @@ def labels_of(table: pd.DataFrame) -> dict[str, list[Label]]:
     return table.iloc[:, : table.columns.get_loc("estimate")].to_dict("list")
 
 
-def adjusted_p(p: np.ndarray, procedure: str, order: Sequence[Label] | None, labels: Sequence[Label]) -> np.ndarray:
-    if order is not None:
-        return multiplicity.fixed_sequence(p, multiplicity.sequence_of(order, labels))
-    return multiplicity.BY_P_ALONE[procedure](p)
+def adjusted_p(rows: pd.DataFrame, terms: Sequence[Term], procedure: str, sequence: Sequence[int]) -> np.ndarray:
+    """Adjust a family's p-values. `terms` has each row's, and `sequence` is the order of a fixed sequence.
+
+    A fixed sequence confirms benefits, so a comparison on the side of harm stops it, however small its p.
+    """
+    p = rows["p"].to_numpy(float)
+    if procedure != multiplicity.SEQUENCE:
+        return multiplicity.BY_P_ALONE[procedure](p)
+    is_harm = rows["statistic"].to_numpy(float) * [term.benefit for term in terms] < 0
+    but_for_harm = multiplicity.fixed_sequence(p, sequence)
+    for row in sequence:
+        if is_harm[row] and but_for_harm[row] <= USUAL_ALPHA:
+            name = " in ".join(show(rows[column].iloc[row]) for column in ("arm", "endpoint") if column in rows)
+            warn(f"The fixed sequence stops at {name}, which is significantly worse than the reference.")
+            break
+    return multiplicity.fixed_sequence(np.where(is_harm, 1.0, p), sequence)
 
 
 def with_adjusted(
@@ -55,7 +68,8 @@ def with_adjusted(
             ratio = term(rows["term"].iloc[0]).ratio
             added[:, members] = multiplicity.dunnett(rows, _block(correlation, members, rows), ratio)
         else:
-            added[0, members] = adjusted_p(rows["p"].to_numpy(float), procedure, order, rows["arm"].tolist())
+            sequence = [] if order is None else multiplicity.sequence_of(order, rows["arm"].tolist())
+            added[0, members] = adjusted_p(rows, [term(name) for name in rows["term"]], procedure, sequence)
     after_p = table.columns.get_loc("p") + 1
     for offset, (name, values) in enumerate(zip(columns, added)):
         table.insert(after_p + offset, name, values)
@@ -74,6 +88,8 @@ def _block(correlation: np.ndarray | None, members: list[int], rows: pd.DataFram
     return block
 
 
-def describe(procedure: str, order: Sequence[Label] | None, over: str) -> str:
+def describe(procedure: str, order: Sequence[Label] | None, over: str, terms: Sequence[Term]) -> str:
     sequence = "" if order is None else f", in the order {show_all(order)}"
+    if procedure == multiplicity.SEQUENCE and not all(term.benefit for term in terms):
+        sequence += "; where the trial has no `better`, a significant harm would not stop it"
     return f"p_adjusted is by {multiplicity.WORDS[procedure]}, over {over}{sequence}"

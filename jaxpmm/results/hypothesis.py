@@ -1,7 +1,10 @@
 """Confidence limits and p-values. `xp` is NumPy or jax.numpy, so that a surface shares these formulas."""
 
+import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 from types import ModuleType
+from typing import Self
 
 import numpy as np
 from scipy.special import stdtr, stdtrit
@@ -12,6 +15,37 @@ from ..text.notes import Note
 
 RELATIONS = {"two-sided": "differs from", "less": "is below", "greater": "is above"}
 ROUNDING = 1e-9  # 40 times (1 - 0.95) / 2 must count as 1
+
+
+class Ratio(float):
+    """A margin that is stated as a ratio, such as a hazard ratio of 1.3. As a number it is the ratio's logarithm.
+
+    Args:
+        ratio: The ratio.
+
+    Example:
+        >>> round(pmm.Ratio(1.3), 4)
+        0.2624
+    """
+
+    def __new__(cls, ratio: float) -> Self:
+        check_number("A ratio", ratio, above=0)
+        return super().__new__(cls, math.log(ratio))
+
+    def __getnewargs__(self) -> tuple[float]:
+        return (math.exp(self),)
+
+    def __repr__(self) -> str:
+        return f"Ratio({math.exp(self):g})"
+
+
+def as_margin(given: float | Mapping[str, float]) -> float:
+    """Read a margin, which a plan may give as { ratio = 1.3 }."""
+    if not isinstance(given, Mapping):
+        return given
+    if list(given) != ["ratio"]:
+        raise SpecificationError(f"A margin is a number, or a ratio as in {{ ratio = 1.3 }}, and not {given!r}.")
+    return Ratio(given["ratio"])
 
 
 @dataclass(frozen=True)
@@ -93,13 +127,23 @@ class Hypothesis:
         p = self.p(1 - below_null, below_null, xp)
         return {"lower": lower, "upper": upper, "p": p.astype(samples.dtype)}
 
-    def describe(self, margin_scale: str = "") -> Note:
-        """Describe the tests and limits. `margin_scale` follows the margin in the prose, as in " on the log scale"."""
+    def describe(self, margin_scale: str = "", is_log: bool = False) -> Note:
+        """Describe the tests and limits.
+
+        `margin_scale` follows the margin in the prose, as in " on the probability scale". A margin that `is_log` is
+        given as a ratio too.
+        """
         sided = "two-sided" if self.sides == 2 else "one-sided"
         level = f"{100 * self.level:g}%"
-        short = f"{sided}, that a contrast {RELATIONS[self.alternative]} {self.margin:g}; {level} confidence limits"
+        value = f"{self.margin:g}"
+        margin = f"a margin of {value}{margin_scale}" if self.margin else ""
+        if is_log and self.margin:
+            with np.errstate(over="ignore"):
+                ratio = f"{np.exp(self.margin):.4g}"
+            margin = f"a margin of {ratio} as a ratio ({self.margin:.4g}{margin_scale})"
+            value = f"a ratio of {ratio} ({value} as a logarithm)"
+        short = f"{sided}, that a contrast {RELATIONS[self.alternative]} {value}; {level} confidence limits"
         alpha = f"{100 * (1 - self.level):.6g}%"
-        margin = f"a margin of {self.margin:g}{margin_scale}" if self.margin else ""
         if self.sides == 2:
             null = margin or "no difference"
             return Note(

@@ -92,6 +92,16 @@ class Result(Printable):
         compared = [name for name in dict.fromkeys(self.table["term"]) if not self.term(name).per_arm]
         return sorted(compared, key=lambda name: not self.term(name).ratio)
 
+    @property
+    def tested_term(self) -> str:
+        """The term whose p-value is the analysis's conclusion: its own test, such as the CMH test, if it has one.
+
+        Otherwise it is the first comparison of arms. `ratios()` does not change it.
+        """
+        present = list(dict.fromkeys(self.table["term"]))
+        compared = [name for name in present if not self.term(name).per_arm] or present
+        return next((name for name in compared if self.term(name).is_test), compared[0])
+
     def contrasts(self, visit: Label = None, term: str | None = None, *, subgroup: Label = None) -> pd.DataFrame:
         """Return the rows of one term at one visit.
 
@@ -165,7 +175,8 @@ class Result(Printable):
         procedure = procedure_named(method)
         check_order(procedure, order)
         table = families.with_adjusted(self.table, self.term, procedure, order, self.correlation)
-        words = families.describe(procedure, order, "the comparisons of arms at each visit")
+        comparisons = [self.term(name) for name in self.contrast_terms]
+        words = families.describe(procedure, order, "the comparisons of arms at each visit", comparisons)
         return dataclasses.replace(self, table=table, notes={**self.notes, "Multiplicity": words})
 
     def write(self, path: FilePath, overwrite: bool = False) -> None:

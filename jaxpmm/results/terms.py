@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 
 OUTCOME = "outcome"  # the scale of a term that is in the outcome's own units
 WIN_PROBABILITY = "win probability"
+TEST = "standard normal"  # the scale of a term that is a test's statistic
 SIDES = {"lower": -1, "higher": 1, None: 0}  # the sign of a change for the better
 OPPOSITE = {"lower": "higher", "higher": "lower", None: None}
 EVEN_CHANCE = 0.5  # the win probability of arms that do not differ
@@ -39,6 +40,11 @@ class Term:
     def is_log(self) -> bool:
         """Whether its scale is a logarithm."""
         return self.scale.startswith("log ")
+
+    @property
+    def is_test(self) -> bool:
+        """Whether it is a test of no difference, such as the CMH test, and no estimate of an effect."""
+        return self.scale == TEST
 
     @property
     def benefit(self) -> int:

@@ -35,7 +35,7 @@ ROGERS_PATTERNS = {
 
 
 def unstructured(path: Path) -> Iterator[Figure]:
-    """Return the mixed model for repeated measures
+    """The mixed model for repeated measures
 
     Every LS mean and contrast of the observed outcomes, and the REML log-likelihood, with an unstructured covariance.
     R's figures are from `gls` and emmeans, by the repository's `tools/validation_figures.R`.

@@ -35,7 +35,7 @@ def _adas_cog(path: Path) -> Trial:
 
 
 def primary_table(path: Path) -> Iterator[Figure]:
-    """Return the CDISC pilot's table 14-3.01
+    """The CDISC pilot's table 14-3.01
 
     ADAS-Cog at week 24 in the efficacy population, by ANCOVA on baseline and pooled site, to the digits that Atorus's
     public replication prints. The data set's own LOCF rows are left out, and the values carried forward afresh.
@@ -47,7 +47,7 @@ def primary_table(path: Path) -> Iterator[Figure]:
 
 
 def repeated_measures_table(path: Path) -> Iterator[Figure]:
-    """Return the CDISC pilot's table 14-3.11
+    """The CDISC pilot's table 14-3.11
 
     The mixed model of ADAS-Cog, averaged over the visits, with Satterthwaite's degrees of freedom. The table's model
     was fitted for this project with R's `gls` and emmeans.
@@ -59,7 +59,7 @@ def repeated_measures_table(path: Path) -> Iterator[Figure]:
 
 
 def cochran_mantel_haenszel(path: Path) -> Iterator[Figure]:
-    """Return the Cochran-Mantel-Haenszel test
+    """The Cochran-Mantel-Haenszel test
 
     Sex by treatment within age groups, as in PHUSE's CAMIS comparison with PROC FREQ. Nothing is missing.
     """

@@ -141,7 +141,7 @@ def heavy_dropout():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("make", [shared.fev, shared.bcva, heavy_dropout])
+@pytest.mark.parametrize("make", [shared.fev, pytest.param(shared.bcva, marks=pytest.mark.study), heavy_dropout])
 def test_short_chains_agree_with_long_ones_and_with_nuts(make):
     trial = make()
     short = every_draw(trial, pmm.Bayes(10_000))
