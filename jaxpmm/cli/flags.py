@@ -54,7 +54,7 @@ class Columns:
     "The column of each visit's study day or date, for events that are given by day or date."
     visits: Labels = None
     "The visits in time order, where their labels do not tell it."
-    outcome_is: Literal["score", "change"] | None = None
+    outcome_is: Literal["score", "change", "percent change"] | None = None
     "Whether the outcome is the score or its change from baseline. RTB needs it."
     better: Literal["lower", "higher"] | None = None
     "Whether a lower or a higher outcome is the better. Messages then name the arm that a result favours."

@@ -20,6 +20,7 @@ from ..data.selection import Where
 from ..errors import DataError, SpecificationError, show, show_all, warn
 from ..names import register
 from ..text.notes import Note, combined
+from ..text.phrases import counted
 from .columns import Observed, add_up, distinct_columns, observed, planned_column, planned_times
 
 ROUNDING = 1e-6  # times that differ by less than this share of the planned one are equal
@@ -269,6 +270,10 @@ class Counts(FollowUp):
     def describe_leaving(self) -> Note:
         if self.set_aside.any():
             handling = "Follow-up after an intercurrent event was set aside (a hypothetical strategy)."
+            unfinished = (
+                f"Follow-up on treatment ended before the planned end for {counted(int(self.imputable.sum()))}."
+            )
+            return combined(Note(prose=f"{handling} {unfinished}"), ESTIMAND_FRAMEWORK)
         elif self.time_off.any():
             handling = "Follow-up after treatment was stopped was analysed (a treatment policy strategy)."
         else:

@@ -75,6 +75,7 @@ def as_given(trial: Trial, rows: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
 
 
 def converted(value: np.ndarray, base: np.ndarray, given: str, wanted: str) -> np.ndarray:
+    """Convert between a score, its change from baseline and its percent change."""
     return value if given == wanted else FROM_SCORE[wanted](TO_SCORE[given](value, base), base)
 
 

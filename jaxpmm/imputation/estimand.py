@@ -19,7 +19,6 @@ from .handlings import (
     restated,
 )
 from .listing import NO_EVENT, Listing, decide
-from .reconciling import reconcile
 from .strategies import MAR
 
 
@@ -148,7 +147,3 @@ def without_imputation(trial: Trial, estimand: StrategyLike, after_event: bool =
 def unimputed(trial: Trial, estimand: StrategyLike = "MAR") -> Listing:
     """Make the listing of a trial in which nothing is imputed."""
     return dataclasses.replace(decide(trial, estimand), filled=np.zeros(trial.y.shape, bool))
-
-
-def warn_of_unstated(listing: Listing) -> None:
-    reconcile(listing)

@@ -9,6 +9,7 @@ import numpy as np
 
 from ..core.aliases import Label
 from ..core.keywords import guarded
+from ..data.grid import CHANGES
 from ..data.labels import as_list
 from ..data.trial import Trial
 from ..errors import SpecificationError, check_choice, check_flag, show
@@ -147,7 +148,7 @@ class Ancova(Analysis):
         """Return what is taken off each subject's outcomes."""
         if not self.change:
             return np.zeros(len(trial.subjects))
-        if trial.outcome_is == "change":
+        if trial.outcome_is in CHANGES:
             raise SpecificationError(
                 f"{show(trial.roles.outcome)} is a change from baseline already. Remove change=True."
             )

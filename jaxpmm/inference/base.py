@@ -90,7 +90,7 @@ class AnyAnalysis(ABC):
         """Those of the `terms` that the result has under these options."""
         return self.terms
 
-    def better(self, trial: Trial, term: Term) -> str | None:
+    def better_side(self, trial: Trial, term: Term) -> str | None:
         """Say which side of a comparison favours the arm over its reference.
 
         Args:
@@ -117,7 +117,7 @@ class AnyAnalysis(ABC):
             Those that are `reported`, with each comparison's direction of benefit.
         """
         return {
-            name: term if term.per_arm else dataclasses.replace(term, better=self.better(trial, term))
+            name: term if term.per_arm else dataclasses.replace(term, better=self.better_side(trial, term))
             for name, term in self.reported.items()
         }
 

@@ -14,7 +14,7 @@ from scipy.special import ndtri
 from ..core.aliases import Labels, Notes
 from ..core.keywords import guarded
 from ..data.trial import Trial
-from ..errors import FitError, SpecificationError, show
+from ..errors import SpecificationError, show
 from ..imputation.imputations import Imputations
 from ..imputation.methods import Method
 from ..imputation.moves import DeltaLike, Moves
@@ -164,7 +164,7 @@ class Cmh(Stratified):
             return None
         return Threshold(at_most=self.at_most, at_least=self.at_least, of=self.of)
 
-    def better(self, trial: Trial, term: Term) -> str | None:
+    def better_side(self, trial: Trial, term: Term) -> str | None:
         threshold = self._own_threshold
         return better_event(trial, self.event) if threshold is None else threshold.better(trial)
 
@@ -274,11 +274,9 @@ class Cmh(Stratified):
         trial = imputed.trial
         certain = without_variance(imputed, risks)
         if certain.any() and imputed.draws.method.weighted:
-            visit, arm = np.argwhere(certain[0])[0]
-            raise FitError(
-                f"At visit {show(trial.visits[self.visits(trial)[visit]])} everyone in {show(trial.arms[arm])} has the "
-                "same response, so resampling gives its risk no variance. Use Bayes, or choose other visits."
-            )
+            why = "has the same response, so resampling gives its risk no variance"
+            problems = {visit: f" everyone in {show(trial.arms[arm])} {why}" for visit, arm in np.argwhere(certain[0])}
+            self.refuse_visits(trial, problems, "Use Bayes.")
         sizes = np.bincount(trial.arm)
         least = HALF_A_RESPONDER / sizes
         return risks._replace(variances=np.where(certain, least * (1 - least) / sizes, risks.variances))
@@ -298,7 +296,7 @@ class Cmh(Stratified):
         tests = np.flatnonzero(table["term"] == CMH_TEST)
         # Where neither arm has an imputed value there is one chi-square, whose own p is in the table already.
         is_imputed = [
-            imputed.m > 1 and trial.imputable[np.isin(trial.arm, (0, arm)), visit].any()
+            imputed.count > 1 and trial.imputable[np.isin(trial.arm, (0, arm)), visit].any()
             for visit in self.visits(trial)
             for arm in range(1, len(trial.arms))
         ]

@@ -63,6 +63,7 @@ def tested(analysis: AnyAnalysis, listing: Listing, one: Estimates, variance: st
     """Make the result of one data set, with Wald's tests and limits. `variance` is the note of that name."""
     assert one.variances is not None
     trial = listing.trial
+    analysis.check_hypothesis(trial)
     se = np.sqrt(one.variances[0])
     df = np.full(len(se), one.complete_df)
     columns = analysis.hypothesis.test(one.estimates[0], se, df, analysis.null(one.labels["term"]))

@@ -38,7 +38,7 @@ class Logistic(BinaryRegression):
 
     event: Labels = None
 
-    def better(self, trial: Trial, term: Term) -> str | None:
+    def better_side(self, trial: Trial, term: Term) -> str | None:
         return better_event(trial, self.event)
 
     def describe_endpoint(self, trial: Trial) -> Note:

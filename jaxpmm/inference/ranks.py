@@ -156,7 +156,7 @@ class Ranks(Stratified):
         if WIN_PROBABILITY in self.effects and abs(self.margin) >= EVEN_CHANCE:
             raise SpecificationError("A win probability's margin is its distance from 0.5. For 0.45, give -0.05.")
 
-    def better(self, trial: Trial, term: Term) -> str | None:
+    def better_side(self, trial: Trial, term: Term) -> str | None:
         is_of_wins = term.scale == WIN_PROBABILITY and trial.better is not None  # a win is already the better outcome
         return "higher" if is_of_wins else trial.better
 

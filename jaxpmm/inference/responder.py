@@ -32,7 +32,7 @@ class Responder(BinaryRegression):
     def threshold(self) -> Threshold:
         return Threshold(at_most=self.at_most, at_least=self.at_least, of=self.of)
 
-    def better(self, trial: Trial, term: Term) -> str | None:
+    def better_side(self, trial: Trial, term: Term) -> str | None:
         return self.threshold.better(trial)
 
     def describe_endpoint(self, trial: Trial) -> Note:

@@ -16,6 +16,7 @@ from ..data.trial import Trial
 from ..data.wording import labels_of
 from ..errors import DataError, SpecificationError, check_choice, check_number, show, show_all, warn
 from ..imputation.composite import CompositeImputer, coded_values
+from ..imputation.derived_columns import converted
 from ..imputation.imputations import Imputations, Imputer
 from ..imputation.methods import Method
 from ..imputation.normal.imputer import JointImputer
@@ -206,20 +207,16 @@ class Threshold:
         purpose = f"A responder by {self.of}"
         if trial.log:
             return self._logarithms(trial, purpose)
-        if self.of == "outcome":
+        if self.of in ("outcome", trial.outcome_is):
             return values
-        if self.of == "score":
-            return values - trial.complete_baseline(purpose) if trial.is_change(purpose) else values
-        no_change = 0.0 if trial.is_change(purpose) else trial.complete_baseline(purpose)
-        if self.of == "change":
-            return no_change + values
-        baseline = trial.complete_baseline("A percent change")
-        if (baseline <= 0).any():
+        trial.is_change(purpose)  # which refuses a trial that does not say
+        baseline = trial.complete_baseline(purpose)
+        if "percent change" in (self.of, trial.outcome_is) and (baseline <= 0).any():
             raise DataError(
                 f"A percent change needs a positive baseline, and subject {trial.named(baseline <= 0)} has none. "
                 "Use of='change'."
             )
-        return no_change + baseline * values / 100
+        return converted(values, baseline, self.of, str(trial.outcome_is))
 
     def _logarithms(self, trial: Trial, purpose: str) -> np.ndarray:
         """Return the logarithm of each subject's threshold.

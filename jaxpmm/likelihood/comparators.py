@@ -13,10 +13,11 @@ from ..core.keywords import guarded
 from ..data.covariates import long_frame
 from ..data.trial import Trial
 from ..errors import DataError, SpecificationError, check_choice, show
-from ..imputation.estimand import unimputed, warn_of_unstated, without_imputation
+from ..imputation.estimand import unimputed, without_imputation
 from ..imputation.handlings import StrategyLike
 from ..imputation.listing import Listing
 from ..imputation.listing_notes import describe_estimand
+from ..imputation.reconciling import reconcile
 from ..inference.base import DirectAnalysis, check_trial
 from ..inference.choosing import make
 from ..inference.data_sets import tested
@@ -210,14 +211,14 @@ class Comparator(DirectAnalysis):
 
     def check(self, trial: Trial) -> None:
         listing = self.account(trial)
-        warn_of_unstated(listing)
+        reconcile(listing)
         analysis, filled = self._filled(listing.trial)
         analysis.check_design(unimputed(filled))
 
     def run(self, trial: Trial) -> Result:
         check_trial(trial)
         listing = self.account(trial)
-        warn_of_unstated(listing)
+        reconcile(listing)
         trial = listing.trial
         analysis, filled = self._filled(trial)
         fitted, estimates = analysis.analyse(unimputed(filled), FILLED)

@@ -9,13 +9,14 @@ import pandas as pd
 
 from ..core.aliases import Label, Labels, Notes
 from ..core.keywords import guarded
+from ..data.grid import CHANGES
 from ..data.labels import as_list, position
 from ..data.trial import Trial
 from ..errors import SpecificationError, check_number, check_type, show, warn
-from ..imputation.estimand import warn_of_unstated
 from ..imputation.handlings import StrategyLike
 from ..imputation.listing import Listing
 from ..imputation.listing_notes import describe_estimand
+from ..imputation.reconciling import reconcile
 from ..inference.base import check_trial
 from ..inference.choosing import make, options_besides
 from ..inference.data_sets import tested
@@ -93,7 +94,7 @@ def _source(design: Design, item: Label, arm: int, analysed: int) -> Source:
 def _baseline(design: Design, arm: int) -> Source:
     trial = design.trial
     purpose = "The pattern 'baseline'"
-    if design.lead and trial.outcome_is != "change":
+    if design.lead and trial.outcome_is not in CHANGES:
         if design.looks_like_change:
             trial.is_change(purpose)
         return Source(visit=0, arm=arm)
@@ -199,7 +200,7 @@ class LsmeanMixture(MixedModelAnalysis):
         self._doubt_completers(trial)
         self._doubt_weights(trial, groups)
         listing = self.account(trial)
-        warn_of_unstated(listing)
+        reconcile(listing)
         self._doubt_composites(listing)
         return listing
 

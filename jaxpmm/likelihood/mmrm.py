@@ -11,12 +11,12 @@ from ..core.aliases import Label
 from ..core.keywords import guarded
 from ..data.trial import Trial
 from ..errors import SpecificationError, check_choice, check_type
-from ..imputation.estimand import warn_of_unstated
 from ..imputation.handlings import StrategyLike
 from ..imputation.imputations import Imputations
 from ..imputation.listing import Listing
 from ..imputation.listing_notes import UNIMPUTED, describe_estimand
 from ..imputation.moves import DeltaLike
+from ..imputation.reconciling import reconcile
 from ..inference.base import check_trial
 from ..inference.choosing import make, options_besides, verb_of
 from ..inference.data_sets import tested
@@ -116,7 +116,7 @@ class ObservedMmrm(MixedModelAnalysis):
 
     def check(self, trial: Trial) -> None:
         listing = self.account(trial)
-        warn_of_unstated(listing)
+        reconcile(listing)
         self.check_design(listing)
 
     def analyse(self, listing: Listing, data_were: str = OBSERVED) -> tuple[MixedModel, Estimates]:
@@ -150,7 +150,7 @@ class ObservedMmrm(MixedModelAnalysis):
     def run(self, trial: Trial) -> MMRM:
         check_trial(trial)
         listing = self.account(trial)
-        warn_of_unstated(listing)
+        reconcile(listing)
         fitted, estimates = self.analyse(listing)
         result = tested(self, listing, estimates, fitted.variance_note(SATTERTHWAITE))
         return extended(result, MMRM, _fitted=fitted, _level=self.level)

@@ -79,4 +79,4 @@ class Findings(Printable):
         if not self.results:
             return self.title, pd.DataFrame(), notes
         notes["Data"] = next(iter(self.results.values())).notes.get("Data", "")
-        return self.title, without_empty_columns(side_by_side(self.results).table), notes
+        return self.title, without_empty_columns(side_by_side(self.results, as_tested=True).table), notes

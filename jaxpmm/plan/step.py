@@ -12,7 +12,7 @@ from ..imputation.handlings import StrategyLike
 from ..imputation.imputations import Imputations
 from ..imputation.methods import DEFAULT_BOOTSTRAP_SAMPLES, CondMean, Method
 from ..imputation.moves import VaryingDelta, as_deltas, warn_of_skipped
-from ..inference.base import Analysis, DirectAnalysis
+from ..inference.base import Analysis, DirectAnalysis, at_imputed_visit
 from ..inference.congenial import with_covariates
 from ..models.model import Model
 from ..results.hypothesis import Hypothesis
@@ -90,6 +90,8 @@ class Imputing:
         for delta in deltas:
             delta.reach(self.imputed_in(trial))
             outcome.check_delta(delta, trial)
+        analysis = at_imputed_visit(self.analysis, trial, self.method)
+        analysis.check_deltas(self.imputed_in(trial), self.method, deltas)
 
     def impute(self, fits: FitCache) -> Imputations:
         model = self._model(self.analysed(fits.trial))
@@ -105,6 +107,7 @@ class DirectStep:
     def check(self, trial: Trial) -> None:
         self.analysis.check_kind(trial)
         self.analysis.check(trial)
+        self.analysis.check_hypothesis(trial)
         self.showing.check(self.analysis, trial)
 
     def run(self, fits: FitCache) -> Result:
@@ -126,7 +129,9 @@ class ImputingStep:
         self.showing.check(self.analysis, trial)
 
     def run(self, fits: FitCache) -> Result:
-        return self.showing.of(self.analysis.run(self.imputing.impute(fits), self.imputing.delta))
+        result = self.analysis.run(self.imputing.impute(fits), self.imputing.delta)
+        result.contrasts()  # which fails this section, and not the whole report, if the last visit was left out
+        return self.showing.of(result)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

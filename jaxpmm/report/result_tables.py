@@ -266,7 +266,7 @@ def _main_contrasts(analyses: Mapping[str, ResultView]) -> Listed:
     groups: dict[str, Listed] = {}
     for shown in analyses.values():
         order = {arm: position for position, arm in enumerate(shown.labels.arms)}
-        for group in _grouped(shown.result.contrasts().to_dict("records"), shown.other_labels):
+        for group in _grouped(shown.result.conclusions().to_dict("records"), shown.other_labels):
             for record in sorted(group, key=lambda own: order.get(own.get("arm"), len(order))):
                 groups.setdefault(_heading(shown, record), []).append((shown, record))
     return [entry for group in groups.values() for entry in group]
@@ -327,7 +327,13 @@ def summary_table(analyses: Mapping[str, ResultView], primary: str) -> Table:
     """
     lacking = "" if primary in analyses else ", which did not finish"
     note = f"The primary analysis is {primary}{lacking}. Each analysis's own table gives its estimand and method."
-    return _tests("Summary of the analyses", _main_contrasts(analyses), [note])
+    entries = _main_contrasts(analyses)
+    tests: dict[str, list[str]] = {}
+    for shown, record in entries:
+        if has(record, "test"):
+            tests.setdefault(shown.result.term(record["test"]).words.removesuffix(" (z)"), []).append(shown.name)
+    sources = [f"{words}, for the p-values of: {'; '.join(dict.fromkeys(names))}." for words, names in tests.items()]
+    return _tests("Summary of the analyses", entries, [note, *sources])
 
 
 def family_table(name: str, analyses: Mapping[str, ResultView], study: Findings) -> Table:

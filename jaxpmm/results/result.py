@@ -124,6 +124,24 @@ class Result(Printable):
             raise SpecificationError("This result has no subgroups. Give the analysis by=.")
         return _rows_with(rows, "subgroup", subgroup)
 
+    def conclusions(self, visit: Label = None) -> pd.DataFrame:
+        """Return the main contrasts, with the p-values of the `tested_term`, as a summary shows them.
+
+        Args:
+            visit: The default is the last that was analysed.
+
+        Returns:
+            The rows of `contrasts`. Where their p-values are another term's, the column `test` names it.
+        """
+        rows = self.contrasts(visit)
+        if rows["term"].iloc[0] == self.tested_term:
+            return rows
+        tests = self.contrasts(visit, self.tested_term)
+        if not tests.get("arm", pd.Series()).tolist() == rows.get("arm", pd.Series()).tolist():
+            return rows
+        of_test = tests.columns.intersection(["statistic", "p", "mc_p", "p_adjusted"])
+        return rows.assign(**{name: tests[name].to_numpy() for name in of_test}, test=self.tested_term)
+
     def contrast(
         self, arm: Label = None, visit: Label = None, term: str | None = None, *, subgroup: Label = None
     ) -> pd.Series:

@@ -22,7 +22,7 @@ class Term:
             `Result.ratios` exponentiates a scale whose name starts with "log ".
         ratio: True if it has been exponentiated, so that no difference is 1.
         better: Whether a "lower" or a "higher" value of a comparison favours the arm, or None if that is not known.
-            A result has it from its analysis's `better`.
+            A result has it from its analysis's `better_side`.
     """
 
     words: str

@@ -138,11 +138,17 @@ def _label(item: Assumption) -> str:
     return label_of(item)
 
 
-def side_by_side(results: Mapping[str, Result], visit: Label = None) -> Result:
-    """Return each result's main contrasts, with any columns of text that its analysis adds."""
+def side_by_side(results: Mapping[str, Result], visit: Label = None, as_tested: bool = False) -> Result:
+    """Return each result's main contrasts, with any columns of text that its analysis adds.
+
+    `as_tested` takes the p-values from each analysis's own test, as a study's summary does.
+    """
     if not results:
         raise SpecificationError("Give at least one assumption.")
-    tables = [result.contrasts(visit).assign(assumption=label) for label, result in results.items()]
+    tables = [
+        (result.conclusions if as_tested else result.contrasts)(visit).assign(assumption=label)
+        for label, result in results.items()
+    ]
     if any("subgroup" in table for table in tables):
         tables = [
             table.assign(subgroup=table.get("subgroup", EVERYONE)).astype({"subgroup": object}) for table in tables

@@ -77,7 +77,7 @@ class Rmst(SurvivalAnalysis):
         super().__post_init__()
         check_number("tau", self.tau, above=0)
 
-    def better(self, trial: Trial, term: Term) -> str | None:
+    def better_side(self, trial: Trial, term: Term) -> str | None:
         return OPPOSITE[trial.better]  # a lower hazard is a longer time
 
     def compared(self, trial: Trial) -> list[Label]:

@@ -276,3 +276,16 @@ def test_a_users_class_may_have_fields_with_everyday_names(example_draws):
 
     imputed = pmm.impute(example_draws, Half())
     assert Mean().run(imputed).contrast().estimate == pytest.approx(imputed.means().mean())
+
+
+def test_a_percent_change_gives_the_responders_and_the_return_to_baseline_of_its_score():
+    data = trials.frame().eval("percent = 100 * (y - base) / base")
+    as_percent = trials.trial(data, outcome="percent", outcome_is="percent change", better="lower")
+    for of, value in [("score", 16), ("change", -4), ("percent change", -20)]:
+        results = [
+            pmm.analyze(trial, method=pmm.NRI(), analysis="cmh", of=of, at_most=value, visit=12).table
+            for trial in (as_percent, trials.trial(data, better="lower"))
+        ]
+        pd.testing.assert_frame_equal(*results)
+    as_change = trials.trial(data, outcome="percent", outcome_is="change")
+    pd.testing.assert_frame_equal(*(pmm.analyze(trial, "RTB", method=FEW).table for trial in (as_percent, as_change)))

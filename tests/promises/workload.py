@@ -8,6 +8,7 @@ import pandas as pd
 
 import jaxpmm as pmm
 from jaxpmm import Delta
+from jaxpmm.errors import collected
 from tests.support import adam, counts, survival, trials
 
 MODEL, ADJUST = "sex + base*week + arm*week", "base + sex"
@@ -172,7 +173,8 @@ def seeded_follow_up():
         yield f"times, {name}", pmm.cox(imputed, "x", Delta(0.5, arm="b"), strata="site")
     yield "periods", pmm.analyze(counts.in_periods(), "CR", adjust="x", method=pmm.Bayes(200), seed=9)
     imputed = pmm.impute(pmm.fit(times, pmm.Hazards("arm + x", pieces=3), "J2R", pmm.Bayes(200), seed=9))
-    yield "logrank", pmm.logrank(imputed, "site")
+    with collected():  # that the model lacks the site
+        yield "logrank", pmm.logrank(imputed, "site")
     yield "rmst", pmm.rmst(imputed, tau=8)
     yield "curves", pmm.kaplan_meier(imputed, times=[4, 8])
 

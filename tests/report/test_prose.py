@@ -121,7 +121,7 @@ def test_the_shift_in_the_tipping_text_takes_p_to_its_level(study):
 
 
 def benefit_side(analysis, trial, term):
-    return {"lower": -1, "higher": 1, None: 0}[analysis.better(trial, term)]
+    return {"lower": -1, "higher": 1, None: 0}[analysis.better_side(trial, term)]
 
 
 @pytest.mark.parametrize(("better", "side"), [("lower", -1), ("higher", 1), (None, 0)])

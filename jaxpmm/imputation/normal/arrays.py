@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from ...data.grid import CHANGES
 from ...data.trial import Trial
 from ...errors import SpecificationError, show
 from ...kernels.imputation import Missing, Tails
@@ -144,7 +145,7 @@ def _anchors(design: Design, event: Int[np.ndarray, " n"]) -> Anchors:
     outcome_is = design.trial.outcome_is
     visit = np.arange(len(design.visits))
     is_baseline = visit < design.lead
-    can_be_carried = ~is_baseline | (outcome_is != "change")
+    can_be_carried = ~is_baseline | (outcome_is not in CHANGES)
     last = (visit == event[:, None] - 1) & can_be_carried
     baseline = np.broadcast_to(is_baseline & (outcome_is == "score"), last.shape)
     return Anchors(last=last, baseline=baseline)
@@ -185,7 +186,7 @@ def _elapsed(design: Design, event: Int[np.ndarray, " n"]) -> Float[np.ndarray, 
 def _no_change(design: Design, rows: Int[np.ndarray, " n"], own: Float[np.ndarray, "n J"]) -> Float[np.ndarray, "n 1"]:
     """Return the outcome that stands for no change from baseline, or NaN if the trial does not say."""
     trial = design.trial
-    if trial.outcome_is == "change":
+    if trial.outcome_is in CHANGES:
         return np.zeros((len(rows), 1))
     if trial.outcome_is == "score" and trial.baseline is not None:
         return own[:, :1] if design.lead else trial.baseline[rows, None]
