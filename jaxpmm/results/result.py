@@ -137,7 +137,7 @@ class Result(Printable):
         if rows["term"].iloc[0] == self.tested_term:
             return rows
         tests = self.contrasts(visit, self.tested_term)
-        if not tests.get("arm", pd.Series()).tolist() == rows.get("arm", pd.Series()).tolist():
+        if list(tests.get("arm", [])) != list(rows.get("arm", [])):
             return rows
         of_test = tests.columns.intersection(["statistic", "p", "mc_p", "p_adjusted"])
         return rows.assign(**{name: tests[name].to_numpy() for name in of_test}, test=self.tested_term)
