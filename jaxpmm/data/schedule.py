@@ -14,6 +14,7 @@ from .labels import numbers_in
 
 DAYS_BEFORE = 30  # an event may precede day 1 by so much, as when treatment starts well after randomisation
 DAYS_AFTER = 90  # and may follow the last window by so much, as in a safety follow-up
+LEAST_WINDOW = 7  # days after a visit's usual day, as most protocols allow
 DAYS_ASTRAY = 300  # a visit so far from its usual day is likely to have the wrong year
 WIDE_SPREAD = 2  # intervals between visits: study days at the first visit vary by far less
 FEWEST_EVENTS = 8  # for their days to say something of their unit
@@ -86,9 +87,14 @@ class Schedule:
 
     @property
     def window_ends(self) -> Float[np.ndarray, " visits"]:
-        """Each window ends halfway to the next visit. The last reaches as far after its visit as before it."""
+        """A window ends when the last subject came, or a week after the usual day, and at most halfway to the next.
+
+        The last window reaches halfway to where one more visit would be, since no later visit can take its events.
+        """
         before = np.diff(self.usual, prepend=min(1, self.usual[0]))
-        return self.usual + np.append(before[1:], before[-1]) / 2
+        halfway = self.usual + np.append(before[1:], before[-1]) / 2
+        in_use = np.maximum(np.nanmax(self.days, axis=0), self.usual + LEAST_WINDOW)
+        return np.append(np.minimum(halfway, in_use)[:-1], halfway[-1])
 
     @property
     def first_day(self) -> float:

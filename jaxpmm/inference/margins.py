@@ -11,6 +11,7 @@ from ..results.terms import OUTCOME, Term
 LEAST_LIKE_A_RATIO = 0.5  # as a logarithm this is a ratio of 1.65, which few margins reach
 RATIO_DECIMALS = 2
 SAME = 1e-6
+LEAST_LEVEL = 0.5  # a lower confidence level is likely meant as the significance level
 
 
 def are_logarithms(trial: Trial, comparisons: Collection[Term]) -> bool:
@@ -20,6 +21,11 @@ def are_logarithms(trial: Trial, comparisons: Collection[Term]) -> bool:
 
 def check_hypothesis(hypothesis: Hypothesis, trial: Trial, comparisons: Collection[Term]) -> None:
     """Refuse or warn of a margin on the wrong scale, and warn of a one-sided test of harm."""
+    if hypothesis.level < LEAST_LEVEL:
+        warn(
+            f"level={hypothesis.level:g} gives {100 * hypothesis.level:g}% confidence limits. For tests at that "
+            f"significance level, give level={1 - hypothesis.level:g}."
+        )
     margin = hypothesis.margin
     if are_logarithms(trial, comparisons):
         _warn_if_ratio(margin)

@@ -128,12 +128,14 @@ def arm_after(design: HazardDesign, listing: Listing) -> Int[np.ndarray, " subje
     return arm
 
 
-def _warn_of_no_hazard(design: HazardDesign, rows: np.ndarray, stratum: np.ndarray) -> None:
+def warn_of_no_hazard(design: HazardDesign, arm: Int[np.ndarray, " subjects"]) -> None:
     """Warn of subjects whose stratum has no event.
 
     Where the data have no event to learn from, the hazard is zero, and no delta can raise it.
     """
     trial = design.trial
+    rows = np.flatnonzero(trial.imputable[:, 0])
+    stratum = design.stratum_in_arm[arm[rows], rows]
     edges = np.array([0, np.inf]) if design.edges is None else design.edges
     events = np.zeros((design.stratum.max() + 1, len(edges) - 1), int)
     np.add.at(events, (design.stratum[trial.event], np.searchsorted(edges[1:-1], trial.time[trial.event])), 1)
@@ -151,9 +153,10 @@ def _warn_of_no_hazard(design: HazardDesign, rows: np.ndarray, stratum: np.ndarr
 def imputer_for(design: HazardDesign, listing: Listing) -> HazardImputer:
     trial = design.trial
     rows = np.flatnonzero(trial.imputable[:, 0])
-    arm = arm_after(design, listing)[rows]
+    arms = arm_after(design, listing)
+    warn_of_no_hazard(design, arms)
+    arm = arms[rows]
     stratum = design.stratum_in_arm[arm, rows]
-    _warn_of_no_hazard(design, rows, stratum)
     size = bucket(len(rows))
     in_each_arm = np.stack([design.columns.of(code) for code in range(len(trial.arms))])
     x_after = pad(in_each_arm[arm, rows], size)

@@ -27,7 +27,7 @@ from . import fitting
 from .arrays import NO_MAXIMUM, strata_terms
 from .design import NONE_IMPUTED, WHAT, HazardDesign, build
 from .fitting import Drawn, HazardEstimate
-from .imputer import arm_after, imputer_for
+from .imputer import arm_after, imputer_for, warn_of_no_hazard
 from .model import as_hazards
 from .trial import timed
 
@@ -98,7 +98,7 @@ class ProportionalHazards(FollowUpModel[HazardDesign, HazardEstimate]):
     def design(self, listing: Listing, model: Model) -> HazardDesign:
         self.check(listing, model)
         design = build(timed(listing.trial), as_hazards(model))
-        arm_after(design, listing)
+        warn_of_no_hazard(design, arm_after(design, listing))
         design.separable.warn(f"the {WHAT}", design.apart, effect=NONE_IMPUTED)
         if not design.trial.reasons_named:
             warn("The trial names no reason to impute, so every subject stays censored. Read it with impute=.")

@@ -60,8 +60,8 @@ def test_a_death_acts_on_the_visit_that_was_never_made():
 @pytest.mark.parametrize(
     ("made", "day", "visit"),
     [
-        ([4], 70, 1),  # the window of week 8 ends halfway from day 57 to day 84.5
-        ([4], 71, 2),
+        ([4], 64, 1),  # the window of week 8 ends a week after day 57
+        ([4], 65, 2),
         ([4, 8], 98, 2),  # the last window is as long after its visit as before it
         ([4, 8], 99, 3),
         ([4, 12], 62, 1),  # a skipped visit, to which the last other subject came on day 62

@@ -289,3 +289,8 @@ def test_a_percent_change_gives_the_responders_and_the_return_to_baseline_of_its
         pd.testing.assert_frame_equal(*results)
     as_change = trials.trial(data, outcome="percent", outcome_is="change")
     pd.testing.assert_frame_equal(*(pmm.analyze(trial, "RTB", method=FEW).table for trial in (as_percent, as_change)))
+
+
+def test_a_significance_level_given_as_the_confidence_level_is_said(example):
+    with pytest.warns(pmm.PmmWarning, match=r"give level=0\.95"):
+        pmm.mmrm(example, level=0.05)
