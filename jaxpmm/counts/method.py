@@ -29,6 +29,7 @@ from ..models.model import Model
 from ..models.normal.design import ORDER_DECIMALS, canonical_rotation
 from ..models.samplers import diagnostics, metropolis
 from ..names import register
+from ..results.chains import Chains
 from ..runtime.padding import bucket, pad
 from ..text.literature import KEENE
 from ..text.notes import Note, combined
@@ -191,6 +192,7 @@ class GammaPoisson(FollowUpModel[CountDesign, CountEstimate]):
         by_chain = diagnostics.examined(values.reshape(length, chains, -1))
         return Posterior(
             parameters=jax.tree.map(lambda part: part[: sampling.m], drawn),
+            chains=Chains(number=chains, families=chains),
             sampler=Note(f"{chains} Metropolis-Hastings chains {run.describe()}", metropolis.PROSE),
             prior=Note(
                 "with a flat prior on the coefficients and a uniform one on k / (1 + k)",

@@ -276,7 +276,7 @@ class Ancova(Analysis):
                 "subgroup": [level for level in levels for _ in range(rows_each)] * len(points),
             },
             columns=interaction_columns(tests, rows=len(rows.term)),
-            assumptions={"Interaction": describe_interaction(imputed, subgroups, df)},
+            assumptions={"Interaction": describe_interaction(imputed, subgroups, df, self.df != "rubin")},
         )
 
 

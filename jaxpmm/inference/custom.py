@@ -206,7 +206,15 @@ class Custom(Analysis):
         result = super()._pooled(estimates, imputed, moves)
         by_rubin = not imputed.draws.method.weighted
         covariances = estimates.covariances if by_rubin else None
-        return extended(result, Pooled, estimates=estimates.estimates, covariances=covariances, levels=estimates.levels)
+        complete_df = np.inf if self.df_form == "rubin" else float(np.min(estimates.complete_df))
+        return extended(
+            result,
+            Pooled,
+            estimates=estimates.estimates,
+            covariances=covariances,
+            levels=estimates.levels,
+            complete_df=complete_df,
+        )
 
 
 @verb_of(Custom)

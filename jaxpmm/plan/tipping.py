@@ -142,7 +142,7 @@ def _explored(surface: ReimputedSurface, conclusion: Conclusion, k: int) -> tupl
     near = 0.0
     at_near = at_start
     far = end / PAST_TIPPING
-    while far <= SCAN[-1] * one_sd:
+    while 0 < far <= SCAN[-1] * one_sd:
         try:
             at_far = slack(far * direction)
         except PmmError:

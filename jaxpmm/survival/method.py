@@ -80,7 +80,7 @@ class ImputedTimes(Imputations):
 class ProportionalHazards(FollowUpModel[HazardDesign, HazardEstimate]):
     """A Cox or piecewise exponential model. docs/survival.md specifies it."""
 
-    fits: ClassVar[Note] = Note("fits", "maximum likelihood")
+    fits: ClassVar[Note] = Note("fits", "maximum (partial) likelihood")
     advice: ClassVar[str] = NO_MAXIMUM
     strategies: ClassVar[Mapping[type[Strategy], str]] = {
         MAR: "",

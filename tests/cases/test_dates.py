@@ -150,7 +150,7 @@ def two_events(*rows):
 
 
 def test_an_event_just_after_death_was_recorded_late():
-    trial = two_events((71, "Adverse event"), (70, "Death"))
+    trial = two_events((65, "Adverse event"), (64, "Death"))
     assert trial.events.every.reason.tolist() == ["Death", "Adverse event"]
     assert trial.events.every.visit.tolist() == [1, 1]
     assert "recorded late" in repr(trial)
