@@ -52,6 +52,7 @@ nav:
       - first-analysis.md
       - data.md
       - assumptions.md
+      - limit.md
       - estimands.md
       - analysis-plan.md
       - from-sas-and-r.md

@@ -1,5 +1,8 @@
 """Run every method on simulated trials, for the table in docs/simulation.md: python -m benchmarks.calibration"""
 
+import math
+import sys
+
 import numpy as np
 import pandas as pd
 
@@ -9,6 +12,8 @@ from jaxpmm.simulation.batched import Options
 from jaxpmm.simulation.study import OwnAnalysis
 
 TRIALS = 10_000
+LIMIT_TRIALS = 2000
+SCENARIOS = [("MAR", False), ("MAR", True), ("J2R", False), ("J2R", True)]
 METHODS = {
     "Bayes": pmm.Bayes(100),
     "ApproxBayes": pmm.ApproxBayes(100),
@@ -50,6 +55,11 @@ def analyses(strategy: str) -> dict[str, Options | OwnAnalysis]:
     return chosen
 
 
+def figures(row: dict) -> list[str]:
+    cells = [f"{row[name]:.3f}" for name in ("bias", "empirical_se", "model_se")]
+    return cells + [f"{100 * row[name]:.1f} ({100 * row[f'mc_{name}']:.1f})" for name in ("coverage", "rejection")]
+
+
 def markdown(after: str, table: pd.DataFrame) -> list[str]:
     """The lines of one scenario's table."""
     lines = [
@@ -60,15 +70,27 @@ def markdown(after: str, table: pd.DataFrame) -> list[str]:
         "| --- | --: | --: | --: | --: | --: |",
     ]
     for row in table.to_dict("records"):
-        cells = [f"{row[name]:.3f}" for name in ("bias", "empirical_se", "model_se")]
-        cells += [f"{100 * row[name]:.1f} ({100 * row[f'mc_{name}']:.1f})" for name in ("coverage", "rejection")]
-        lines.append(f"| {row['analysis']} | {' | '.join(cells)} |")
+        lines.append(f"| {row['analysis']} | {' | '.join(figures(row))} |")
     return lines
+
+
+def limit() -> None:
+    """Calibrate M = infinity, which runs one trial at a time and so on fewer: python -m benchmarks.calibration limit"""
+    lines = [
+        "| truth | effect | failed | bias | empirical SE | model SE | coverage % | rejected % |",
+        "| --- | --: | --: | --: | --: | --: | --: | --: |",
+    ]
+    for seed, (after, effect) in enumerate(SCENARIOS):
+        chosen = {"limit": {"strategy": after, "method": pmm.Bayes(math.inf)}}
+        (row,) = pmm.simulate(scenario(effect, after), chosen, LIMIT_TRIALS, seed).to_frame().to_dict("records")
+        lines.append(f"| {after} | {row['truth']:.3f} | {row['failed']} | {' | '.join(figures(row))} |")
+        print(lines[-1], flush=True)
+    pages.replace_table("simulation.md", lines, "limit")
 
 
 def main() -> None:
     lines = []
-    for seed, (after, effect) in enumerate([("MAR", False), ("MAR", True), ("J2R", False), ("J2R", True)]):
+    for seed, (after, effect) in enumerate(SCENARIOS):
         found = pmm.simulate(scenario(effect, after), analyses(after), TRIALS, seed)
         part = markdown(after, found.to_frame())
         print("\n".join(part), flush=True)
@@ -77,4 +99,6 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    main()
+    if sys.argv[1:] != ["limit"]:
+        main()
+    limit()

@@ -4,6 +4,7 @@ To add one, add a line to OTHERS.
 """
 
 import functools
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -110,7 +111,13 @@ def times_to_event(trial: pmm.TimeToEvent) -> object:
     return pmm.cox(made, "x"), pmm.logrank(made), pmm.rmst(made, tau=2), pmm.kaplan_meier(made)
 
 
+def limit(trial: pmm.Trial) -> object:
+    made = pmm.impute(pmm.fit(trial, method=pmm.Bayes(math.inf)), "J2R")
+    return pmm.ancova(made), pmm.surface(made, DELTAS)
+
+
 OTHERS = [
+    Job("M = infinity, with a surface", example, limit),
     Job("jackknife", example, lambda trial: pmm.analyze(trial, "J2R", method=pmm.CondMean())),
     Job("posterior by NUTS", example, lambda trial: pmm.fit(trial, method=pmm.Bayes(M, sampler="nuts"))),
     Job("posterior under `toeph`", example, lambda trial: pmm.fit(trial, pmm.Model(covariance="toeph"))),

@@ -117,7 +117,7 @@ def weighted_line(
     return jnp.append(term @ weighted_ancova(design, values, weight), slopes @ (term @ influence(design, weight)))
 
 
-def _loadings(design: Sandwich, terms: Float[Array, "*R A"]) -> Float[Array, "*R N"]:
+def loadings(design: Sandwich, terms: Float[Array, "*R A"]) -> Float[Array, "*R N"]:
     """Compute a_i^2 w_i, where a term's estimate is sum_i a_i y_i."""
     return (terms @ design.lsmeans @ design.q.T) ** 2 * design.inflation
 
@@ -129,7 +129,7 @@ def robust_ancova(
     y = design.known + summed(design.cells, values)
     projection = y @ design.q
     squares = (y - design.q @ projection) ** 2
-    return design.lsmeans @ projection, _loadings(design, terms) @ squares, squares
+    return design.lsmeans @ projection, loadings(design, terms) @ squares, squares
 
 
 def robust_line(
@@ -144,7 +144,7 @@ def robust_line(
     projected = slopes @ design.q
     residual = y - design.q @ projection
     residual_slopes = slopes - projected @ design.q.T
-    loading = _loadings(design, term)
+    loading = loadings(design, term)
     row = term @ design.lsmeans
     return (
         jnp.append(projection @ row, projected @ row),

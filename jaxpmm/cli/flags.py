@@ -121,7 +121,7 @@ class Section:
     method: str = DEFAULT_METHOD
     "How to impute, by its name in a plan, such as bayes, approx-bayes, cond-mean, bmlmi or sequential."
     m: Count = DEFAULT_M
-    "The number of imputations, or of bootstrap samples for bmlmi."
+    "The number of imputations, or of bootstrap samples for bmlmi. For their limit, give --set method.m=inf."
     seed: int = 0
     "The seed of the random numbers."
     level: float = 0.95

@@ -14,6 +14,7 @@ from ..data.trial import Trial
 from ..errors import SpecificationError, show_all
 from ..kernels.arrays import Array
 from ..kernels.imputation import Move
+from ..kernels.integrated import Spread
 from ..runtime.padding import pad
 from .imputations import Imputations
 from .imputer import Imputer
@@ -27,6 +28,13 @@ class CompositeImputer(Imputer):
 
     def __call__(self, parameters: PyTree, key_data: jax.Array, move: Move) -> jax.Array:
         return jnp.where(self.replaced, self.values, self.inner(parameters, key_data, move))
+
+    def normal_cells(self, draws: PyTree, by_visit: Array, move: Move) -> tuple[jax.Array, Spread]:
+        mean, spread = self.inner.normal_cells(draws, by_visit, move)
+        replaced = self.replaced[:, None]
+        return jnp.where(replaced, self.values[:, None], mean), Spread(
+            *(jnp.where(replaced, 0, part) for part in spread)
+        )
 
     @property
     def linear(self) -> bool:

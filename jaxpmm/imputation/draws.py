@@ -66,6 +66,11 @@ class MethodTraits(ABC):
         """Whether a continuous outcome may be imputed as any number, and not only as values like those observed."""
         return True
 
+    @property
+    def integrates(self) -> bool:
+        """Whether it gives the limit at M = infinity, and so has no completed data sets."""
+        return False
+
     def only_visit(self, trial: Trial) -> int | None:
         """Say which visit is imputed, if only one is.
 
@@ -253,6 +258,13 @@ def read_draws(path: Path) -> Draws:
         design, parameters = stored.method.restore(trial, fields["model"], fields["strategy"], stored)
     chains = Chains(**sections["chains"]) if "chains" in sections else None
     return Draws(trial=trial, design=design, parameters=parameters, chains=chains, **fields)
+
+
+def needs_completed_data(what: str) -> SpecificationError:
+    """Make the error for something that the limit at M = infinity cannot give."""
+    return SpecificationError(
+        f"{what} needs completed data sets, and Bayes(m=inf) makes none. Give a finite m, as in Bayes(m=1000)."
+    )
 
 
 def check_undamaged(*arrays: Array | None) -> None:

@@ -24,7 +24,7 @@ from ..runtime.seeds import keys
 from ..text.display import Printable
 from ..text.notes import plain_notes
 from .deltas import cell_table
-from .draws import Draws
+from .draws import Draws, needs_completed_data
 from .frames import ADDED_COLUMNS, stack
 from .imputer import DrawnBaselines, Imputer, impute_chunk
 from .listing import Listing, decide
@@ -99,7 +99,9 @@ class Imputations(Printable):
 
     @property
     def m(self) -> int:
-        """The number of completed data sets."""
+        """The number of completed data sets. At M = infinity there are none, and this is 0."""
+        if self.draws.method.integrates:
+            return 0
         return self.count if self.draws.method.random else 1
 
     @property
@@ -144,10 +146,21 @@ class Imputations(Printable):
         Returns:
             An array of subjects by visits.
         """
+        if self.draws.method.integrates:
+            return self._means_in_limit(resolve(self, delta))
         total = np.zeros(self.trial.y.shape)
         for _, y in self.completed(resolve(self, delta), self.m):
             total += self.outcome.numbers(y)
         return total / self.m
+
+    def _means_in_limit(self, moves: Moves) -> np.ndarray:
+        """Average the conditional means, which the imputer makes, over the weighted draws."""
+        size = self.chunk()
+        chunks = self.placement.results(self._stream(moves, size), self.count, size, "Integrating")
+        cells = np.average(gather(chunks, self.count), axis=0, weights=self.draws.parameters.weight)
+        y, _ = self.grid()
+        y[self.rows, self.visits] += self.scale * cells[: len(self.rows)]
+        return np.where(self.trial.failures, np.nan, y)
 
     def to_frame(self, delta: DeltaLike = None, monotone: bool = False) -> pd.DataFrame:
         """Stack the completed data sets in one long table.
@@ -318,6 +331,11 @@ class Imputations(Printable):
         Returns:
             A function from a chunk's start to its values, as imputations by cells, on the device.
         """
+        if self.draws.method.integrates:
+            raise needs_completed_data("This")
+        return self._stream(moves, size)
+
+    def _stream(self, moves: Moves, size: int) -> Callable[[int], jax.Array]:
         placement = self.placement
         imputer, directions, fixed_amounts = placement.share((self.imputer, moves.directions, np.ones(1)))
         drawn = usable(placement, self.draws.parameters)

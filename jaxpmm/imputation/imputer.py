@@ -10,7 +10,9 @@ import numpy as np
 from jaxtyping import Float, Int, PyTree
 
 from ..data.trial import Trial
+from ..kernels.arrays import Array
 from ..kernels.imputation import Move
+from ..kernels.integrated import Spread
 from ..runtime.compiling import compiled
 from ..text.notes import Note
 
@@ -21,6 +23,12 @@ class Imputer(eqx.Module):
     @abstractmethod
     def __call__(self, parameters: PyTree, key_data: jax.Array, move: Move) -> Float[jax.Array, "imputations cells"]:
         """Make the cells. `parameters` and `key_data`, the random keys, have a row for each imputation."""
+
+    def normal_cells(
+        self, draws: PyTree, by_visit: Float[Array, "J cells"], move: Move
+    ) -> tuple[Float[jax.Array, "cells draws"], Spread]:
+        """Give the cells' mean and spread given each covariance, for M = infinity. `by_visit` marks their visits."""
+        raise NotImplementedError
 
     @property
     def linear(self) -> bool:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import ClassVar
@@ -12,7 +13,9 @@ import numpy as np
 from ..core import limits
 from ..core.aliases import Labels
 from ..errors import SpecificationError, check_choice, check_count
+from ..kernels.gibbs import Parameters
 from ..models import bootstrap
+from ..models.normal.design import Design
 from ..models.samplers import diagnostics
 from ..names import register
 from ..results import rules
@@ -30,6 +33,7 @@ __all__ = ["BMLMI", "ApproxBayes", "Bayes", "CondMean", "Method"]
 FEWEST = 2  # a variance between imputations, resamples or chains needs two of them
 MOST_CHAINS = 2**16
 DEFAULT_BOOTSTRAP_SAMPLES = 1000
+DRAWS_FOR_LIMIT = 4096  # of the covariance at M = infinity, where they come from a sampler
 
 
 class ChainedBatch(Batch):
@@ -44,20 +48,24 @@ class Bayes(Scheme):
     """Multiple imputation from the posterior, pooled by Rubin's rules.
 
     Args:
-        m: The number of imputations.
+        m: The number of imputations. `math.inf` gives the limit of an ANCOVA as they grow, which barely depends on
+            the seed. It makes no completed data.
         prior: "weak", "jeffreys", or a dict of NumPyro distributions for any of "coef", "sd" and "correlation".
         sampler: "gibbs", "nuts", or "auto": under a named prior, Gibbs for an unstructured covariance and Metropolis
             for any other.
         chains: The number of chains, each with a warm-up of its own. The default suits the sampler and the trial.
     """
 
-    m: int = 1000
+    m: int | float = 1000
     prior: str | Mapping[str, object] = "weak"
     sampler: str = "auto"
     chains: int | None = None
 
     def __post_init__(self) -> None:
-        check_count("m", self.m, FEWEST, limits.IMPUTATIONS)
+        if isinstance(self.m, float) and self.m.is_integer():  # as every number that is typed in R is
+            object.__setattr__(self, "m", int(self.m))
+        if not self.integrates:
+            check_count("m", self.m, FEWEST, limits.IMPUTATIONS)
         check_choice("sampler", self.sampler, ("auto", "gibbs", "nuts"))
         if isinstance(self.prior, Mapping):
             for name in self.prior:
@@ -68,25 +76,48 @@ class Bayes(Scheme):
             check_count("chains", self.chains, FEWEST, MOST_CHAINS)
 
     @property
+    def integrates(self) -> bool:
+        return isinstance(self.m, float) and self.m == math.inf
+
+    @property
     def _sampling(self) -> Sampling:
-        return Sampling(m=self.m, prior=self.prior, sampler=self.sampler, chains=self.chains)
+        m = DRAWS_FOR_LIMIT if self.integrates else int(self.m)
+        return Sampling(m=m, prior=self.prior, sampler=self.sampler, chains=self.chains)
 
     def check_batch(self, design: ModelDesign, code: str) -> None:
-        _check_memory(design, self.m)
+        if self.integrates:
+            model_for(design.trial).check_limit(design, self._sampling)
+        _check_memory(design, self._sampling.m)
         model_for(design.trial).check_posterior(design, self._sampling, code)
 
     def batch(self, estimate: ModelEstimate, seed: int) -> tuple[str, Batch]:
-        posterior = model_for(estimate.design.trial).posterior(estimate, self._sampling, seed)
+        fitted = model_for(estimate.design.trial)
+        posterior = (fitted.limit if self.integrates else fitted.posterior)(estimate, self._sampling, seed)
         parameters, sampler, prior, table, chains = posterior
         mixing = Note() if table is None else diagnostics.summary(table)
-        what = ", ".join(filter(None, [f"Bayesian multiple imputation, M = {self.m:,}", prior]))
+        size = "infinity" if self.integrates else f"{self.m:,}"
+        what = ", ".join(filter(None, [f"Bayesian multiple imputation, M = {size}", prior]))
         how = ", ".join(filter(None, [sampler, mixing]))
         prose = (
             f"Each of {self.m:,} imputations used its own draw of the model's parameters from their posterior "
             f"distribution, {joined(sampler.prose, prior.prose)}."
         )
+        if self.integrates:
+            prose = (
+                "The result is the limit of Bayesian multiple imputation as the number of imputations grows without "
+                "bound, so each step that follows stands for its expectation. The coefficients and the missing "
+                "outcomes were integrated out exactly, given draws of the covariance from its posterior distribution, "
+                f"{joined(sampler.prose, prior.prose)}."
+            )
         words = combined(Note(prose=prose), mixing, seed_note(seed), short=f"{what}; {how}")
         return words, ChainedBatch(parameters=parameters, diagnostics=table, chains=chains)
+
+    def normal_model(self, draws: Draws) -> tuple[Design, Parameters]:
+        if self.integrates:
+            raise SpecificationError(
+                "Bayes(m=inf) integrates the coefficients out, and has no plain draws of the model. Give a finite m."
+            )
+        return super().normal_model(draws)
 
     def store(self, draws: Draws) -> Stored:
         stored = super().store(draws)

@@ -14,7 +14,7 @@ from ..models.formula.parsing import INTERCEPT, Formula
 from ..models.model import Model, role_factor
 from ..results.chains import Chains
 from ..text.notes import Note
-from .draws import Draws, Stored
+from .draws import Draws, Stored, needs_completed_data
 from .imputations import Imputations
 from .listing import Listing
 from .outcomes import Outcome
@@ -126,6 +126,14 @@ class ImputationModel(ABC, Generic[DesignT, EstimateT]):
     @abstractmethod
     def posterior(self, estimate: EstimateT, sampling: Sampling, seed: int) -> Posterior:
         """Draw `sampling.m` sets of parameters from the posterior."""
+
+    def check_limit(self, design: DesignT, sampling: Sampling) -> None:
+        """Refuse M = infinity, unless the model has that limit in closed form."""
+        raise needs_completed_data(f"An analysis of {design.trial.kind}")
+
+    def limit(self, estimate: EstimateT, sampling: Sampling, seed: int) -> Posterior:
+        """Draw what cannot be integrated out at M = infinity. `sampling.m` is the number to take from a sampler."""
+        raise NotImplementedError
 
     @abstractmethod
     def imputer(self, draws: Draws, listing: Listing, seed: int) -> Imputations:

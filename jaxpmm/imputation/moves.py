@@ -19,7 +19,7 @@ from ..runtime.seeds import keys
 from ..text.notes import combined
 from .delta_notes import DeltaWords
 from .deltas import Delta, moved_cells
-from .draws import Draws
+from .draws import Draws, needs_completed_data
 from .outcomes import Outcome
 from .varying import VaryingDelta, as_deltas, draw, listed
 
@@ -134,6 +134,8 @@ def resolve(imputed: Movable, delta: DeltaLike) -> Moves:
 def _multipliers(imputed: Movable, varying: list[VaryingDelta]) -> Float[np.ndarray, "draws deltas"]:
     """Draw the size of each varying delta. The imputations from one draw of the parameters share a row."""
     draws = imputed.draws
+    if draws.method.integrates:
+        raise needs_completed_data("A delta that differs by imputation")
     if not draws.method.random:
         raise SpecificationError("CondMean makes one imputation, so deltas cannot differ by imputation. Use Bayes.")
     key_data = keys(imputed.seed, "delta", len(varying))

@@ -13,6 +13,7 @@ from ..data.grid import CHANGES
 from ..data.labels import as_list
 from ..data.trial import Trial
 from ..errors import SpecificationError, check_choice, check_flag, show
+from ..imputation.draws import needs_completed_data
 from ..imputation.imputations import Imputations
 from ..imputation.methods import Method
 from ..imputation.moves import DeltaLike, Moves
@@ -44,6 +45,7 @@ from .congenial import ModelTerm
 from .drawn_baseline import drawn_fits, reads_missing_baseline, stand_in
 from .estimates import COMPLETED, Estimates, at_each_visit, is_untouched, rule_for
 from .interaction import describe_interaction, interaction_columns, interaction_tests
+from .limit import limit_fits
 from .linear import MODEL, VCOVS, LinearForm, evaluate, inflation, linear_form
 
 
@@ -67,6 +69,7 @@ class Ancova(Analysis):
 
     terms: ClassVar[Mapping[str, Term]] = lsmeans.TERMS
     linear: ClassVar[bool] = True
+    integrates: ClassVar[bool] = True
     takes_sums: ClassVar[bool] = True
     rises_with_outcome: ClassVar[bool] = True
 
@@ -133,6 +136,8 @@ class Ancova(Analysis):
 
     def check_with(self, trial: Trial, model: Model, method: Method) -> None:
         if model.joint_baseline and reads_missing_baseline(trial, self._covariates, self.change):
+            if method.integrates:
+                raise needs_completed_data("An ANCOVA on drawn baselines")
             trial = stand_in(trial, self._covariates, self.weights)
         super().check_with(trial, model, method)
 
@@ -248,7 +253,7 @@ class Ancova(Analysis):
             words: str = self._words(imputed, self._covariates(trial))
         else:
             form = self._form(imputed, subgroups)
-            fits = evaluate(form, imputed, moves)
+            fits = (limit_fits if imputed.draws.method.integrates else evaluate)(form, imputed, moves)
             df = form.df
             words = form.words
         untouched = [is_untouched(imputed, point.visits) for point in points]

@@ -14,6 +14,7 @@ from ..data.trial import Trial
 from ..data.wording import labels_of
 from ..errors import SpecificationError, check_type, show, unknown
 from ..imputation.deltas import Delta
+from ..imputation.draws import needs_completed_data
 from ..imputation.estimand import refuse_failures
 from ..imputation.imputations import Imputations
 from ..imputation.listing import Listing
@@ -248,6 +249,7 @@ class Analysis(AnyAnalysis):
     linear: ClassVar[bool] = False
     takes_failures: ClassVar[bool] = False
     reads_every_visit: ClassVar[bool] = False
+    integrates: ClassVar[bool] = False  # whether it has a limit at M = infinity, which needs no completed data
 
     @property
     def df_form(self) -> str:
@@ -295,6 +297,8 @@ class Analysis(AnyAnalysis):
             method: The method of imputation.
         """
         self.check_kind(trial)
+        if method.integrates and not self.integrates:
+            raise needs_completed_data("This analysis")
         chosen = at_imputed_visit(self, trial, method)
         check_imputed_visit(chosen, trial, method)
         chosen.check(trial, method.outcome(trial))

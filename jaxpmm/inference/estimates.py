@@ -17,6 +17,7 @@ from ..imputation.moves import Moves
 from ..results.columns import pooled_columns, table_of
 from ..results.families import families
 from ..results.hypothesis import Hypothesis
+from ..results.limit import Limit
 from ..results.rules import Pooling, Rubin
 from ..results.terms import Term
 from ..text.notes import full_notes
@@ -105,6 +106,8 @@ def rule_for(imputed: Imputations, complete_df: float, df_form: str, untouched: 
     """Return the method's own pooling rule."""
     form = "complete" if untouched else df_form
     rubin = Rubin(m=imputed.count, complete_df=complete_df, form=form, chains=imputed.draws.chains)
+    if imputed.draws.method.integrates:
+        return Limit(rubin, imputed.draws.parameters.weight)
     return imputed.draws.method.pooling(rubin)
 
 
@@ -113,7 +116,8 @@ def pooled_table(
 ) -> pd.DataFrame:
     """Return the result's table. `null` is what each row is tested against."""
     rows = len(null)
-    if estimates.estimates.shape != (imputed.count, rows):
+    batch = len(estimates.estimates) if imputed.draws.method.integrates else imputed.count
+    if estimates.estimates.shape != (batch, rows):
         raise SpecificationError(
             f"The analysis must give an estimate for each of {imputed.count:,} data sets and {rows} labelled rows, and "
             f"gave the shape {estimates.estimates.shape}."

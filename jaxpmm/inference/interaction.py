@@ -17,7 +17,7 @@ from ..text.notes import Citation, Note, combined
 from .congenial import lacking
 from .estimates import is_untouched
 from .linear import Fits
-from .pool import DEPENDENT, MOST_DF, joint_test
+from .pool import DEPENDENT, MOST_DF, d1_test
 
 REITER = Citation(
     "Reiter 2007",
@@ -66,7 +66,9 @@ def interaction_test(
     if not isinstance(rule, Rubin):
         return _wald(rule, departures)
     assert within is not None
-    test = joint_test(departures, within, rule.small_sample_df)
+    parts = rule.parts(departures)
+    between = parts.outer.T @ parts.outer / len(parts.outer)
+    test = d1_test(parts.centre.mean(0), within, between, float(rule.m), rule.small_sample_df)
     if rule.form == "complete":  # nothing was imputed, so this is one data set's own F test
         return _f_test(test.statistic, test.df1, float(rule.complete_df))
     return Interaction(statistic=test.statistic, df1=float(test.df1), df2=test.df2, p=test.p)

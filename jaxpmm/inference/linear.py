@@ -211,6 +211,26 @@ class Fits(NamedTuple):
         return whole
 
 
+class Axes(NamedTuple):
+    """One term of one timepoint, along a surface's axes.
+
+    Along axis k the cells move by fixed[k], plus the change that imputing again makes if k is a varying one.
+    """
+
+    design: Design
+    term: Float[Array, " arms"]
+    fixed: Float[Array, "axes cells"]
+    varying: Float[Array, "varying axes"]  # one-hot
+
+
+class LineSums(NamedTuple):
+    """The coefficients of (1, d) along those axes, on the imputer's scale."""
+
+    estimates: Float[np.ndarray, "batch coefficients"]
+    first_rows: Float[np.ndarray, "batch coefficients"] | None  # of the residual products
+    rest: Float[np.ndarray, "axes axes"]  # averaged over the batch
+
+
 def evaluate(form: LinearForm, imputed: Imputations, moves: Moves) -> Fits:
     weights = form.rows.weights
     variances = None

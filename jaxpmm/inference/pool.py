@@ -55,20 +55,24 @@ def joint_test(departures: np.ndarray, within: np.ndarray, complete_df: float = 
     `departures` from the null are imputations by parameters, and `within` is their mean covariance matrix. A finite
     `complete_df` gives small-sample degrees of freedom.
     """
-    m, k = departures.shape
+    between = np.atleast_2d(np.cov(departures.T)) if departures.size else within
+    return d1_test(departures.mean(0), within, between, len(departures), complete_df)
+
+
+def d1_test(mean: np.ndarray, within: np.ndarray, between: np.ndarray, m: float, complete_df: float) -> JointTest:
+    """Compute Li, Raghunathan and Rubin's D1 from the pooled moments. `m` may be infinite."""
+    k = len(mean)
     sd = np.sqrt(np.abs(np.diag(within)))
     if not k or not sd.all() or np.linalg.eigvalsh(within / np.outer(sd, sd))[0] < DEPENDENT:
         raise SpecificationError("The terms tested are not linearly independent. Remove one.")
-    between = np.atleast_2d(np.cov(departures.T))
     riv = (1 + 1 / m) * np.trace(np.linalg.solve(within, between)) / k
-    mean = departures.mean(0)
     statistic = mean @ np.linalg.solve(within, mean) / (k * (1 + riv))
-    df = _denominator_df(t=k * (m - 1), k=k, r=max(riv, LEAST_RIV), complete_df=complete_df)
+    df = _denominator_df(t=min(k * (m - 1), MOST_DF), k=k, r=max(riv, LEAST_RIV), complete_df=complete_df)
     p = fdtrc(k, min(df, MOST_DF), statistic)
     return JointTest(statistic=float(statistic), df1=k, df2=float(df), p=float(p), riv=float(riv))
 
 
-def _denominator_df(t: int, k: int, r: float, complete_df: float) -> float:
+def _denominator_df(t: float, k: int, r: float, complete_df: float) -> float:
     """Compute Li, Raghunathan and Rubin's degrees of freedom or, if the complete data's are finite, Reiter's (2007).
 
     t is k (M - 1), and r the relative increase in variance. Reiter matches a variance of F, which needs t > 4 and

@@ -7,6 +7,7 @@ from ..analysis import FitCache, check_estimand
 from ..data.trial import Trial
 from ..errors import SpecificationError
 from ..imputation.deltas import Delta
+from ..imputation.draws import needs_completed_data
 from ..imputation.estimand import analysed, imputed_at
 from ..imputation.handlings import StrategyLike
 from ..imputation.imputations import Imputations
@@ -75,6 +76,8 @@ class Imputing:
                 self._check_varying(delta)
 
     def _check_varying(self, delta: VaryingDelta) -> None:
+        if self.method.integrates:
+            raise needs_completed_data("A delta that differs by imputation")
         if not self.method.random:
             raise SpecificationError("CondMean makes one imputation, so deltas cannot differ by imputation. Use Bayes.")
         count = draws_asked(self.method)

@@ -3,6 +3,7 @@
 import numpy as np
 
 from ..files.text import jsonable
+from ..results.limit import Limit
 from ..results.rules import Bootstrap, BootstrapAnova, Jackknife, Pooling, Rubin
 from ..sensitivity.base import AnySurface
 from ..sensitivity.criterion import Criterion
@@ -16,7 +17,7 @@ def _pooling(rule: Pooling) -> dict[str, object] | None:
 
     A subclass is not known either.
     """
-    if type(rule) is Rubin:
+    if isinstance(rule, Rubin) and type(rule) in (Rubin, Limit):
         return {"kind": rule.form, "m": float(rule.m), "inverse": 1 / float(rule.complete_df)}
     if type(rule) is BootstrapAnova:
         return {"kind": "anova", "b": rule.b, "d": rule.d}

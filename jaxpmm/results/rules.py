@@ -68,6 +68,10 @@ class Pooling(eqx.Module):
         """Return what turns the mean square of the units, about their own mean, into the rule's `between`."""
         return self.repeats * units / (units - 1)
 
+    def mean(self, values: np.ndarray) -> np.ndarray:
+        """Average some values over the batch."""
+        return values.mean(0)
+
     def parts(self, estimates: np.ndarray) -> Parts:
         """Split the estimates, which have the batch first, into each unit's share of the moments."""
         means = estimates[self.leading :]

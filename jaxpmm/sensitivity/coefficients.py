@@ -14,7 +14,8 @@ from ..errors import quiet
 from ..imputation.deltas import Delta
 from ..imputation.imputations import Imputations
 from ..imputation.moves import Moves, directions, times_scaled
-from ..inference.linear import Design, LinearForm
+from ..inference.limit import limit_line
+from ..inference.linear import Axes, LinearForm, LineSums
 from ..kernels import ancova as kernel
 from ..kernels.arrays import Array
 from ..results.columns import check_finite
@@ -52,15 +53,6 @@ def is_linear(imputed: Imputations, deltas: Sequence[Delta]) -> bool:
     return imputed.imputer.linear and not (scaled and carried) and times_scaled(imputed.trial, deltas).max() <= 1
 
 
-class Axes(NamedTuple):
-    """Along axis k the cells move by fixed[k], plus the change that imputing again makes if k is a varying one."""
-
-    design: Design
-    term: Float[Array, " arms"]
-    fixed: Float[Array, "axes cells"]
-    varying: Float[Array, "varying axes"]  # one-hot
-
-
 class Chunk(NamedTuple):
     weights: Float[Array, "chunk subjects"] | None
     counted: Float[Array, " chunk"]  # 0 for padding
@@ -87,14 +79,6 @@ def coefficient_chunk(
     return (estimates, first_row), total
 
 
-class Sums(NamedTuple):
-    """On the imputer's scale. The coefficients are those of (1, d)."""
-
-    estimates: Float[np.ndarray, "imputations coefficients"]
-    first_rows: Float[np.ndarray, "imputations coefficients"] | None  # of the residual products
-    rest: Float[np.ndarray, "axes axes"]  # summed over the imputations
-
-
 def _sums(
     imputed: Imputations,
     moves: Moves,
@@ -102,7 +86,7 @@ def _sums(
     others: Sequence[Imputations],
     form: LinearForm,
     term: np.ndarray,
-) -> Sums:
+) -> LineSums:
     count = imputed.count
     width = len(deltas) + len(others)
     each = directions(imputed, deltas)
@@ -117,6 +101,15 @@ def _sums(
         sources = [(imputed, moves.plus(imputed, deltas[k])) for k in reimputed]
         sources += [(other, moves.of(other)) for other in others]
 
+    axes = Axes(
+        design=jax.tree.map(lambda leaf: np.asarray(leaf[0]), form.design),
+        term=term,
+        fixed=fixed,
+        varying=np.eye(width)[[*reimputed, *range(len(deltas), width)]],
+    )
+    if imputed.draws.method.integrates:
+        return limit_line([(imputed, moves), *sources], axes)
+
     by_axis = 4 * width  # the estimate's coefficients and the first row, each with a copy
     slope_size = max(imputed.cells, form.design.cells.number.size)
     own_slopes = 3 * width * (slope_size + width) if sources else 0  # and their products
@@ -125,12 +118,6 @@ def _sums(
     streams = [source.stream(moved, size) for source, moved in sources]
     placement = imputed.placement.at_most(
         min((other.where.threads for other in others), default=imputed.placement.threads)
-    )
-    axes = Axes(
-        design=jax.tree.map(lambda leaf: np.asarray(leaf[0]), form.design),
-        term=term,
-        fixed=fixed,
-        varying=np.eye(width)[[*reimputed, *range(len(deltas), width)]],
     )
     axes = placement.share(axes)
     rest = np.zeros((width, width))
@@ -147,7 +134,7 @@ def _sums(
 
     estimates, first_rows = gather(by_imputation(), count)
     check_finite(estimates, first_rows)
-    return Sums(estimates=estimates, first_rows=first_rows, rest=rest)
+    return LineSums(estimates=estimates, first_rows=first_rows, rest=rest / count)
 
 
 def coefficients(
@@ -187,8 +174,8 @@ def coefficients(
         if not isinstance(form.design, kernel.Sandwich):  # whose squares have their weights already
             per_square = per_square * (term @ form.spread[0] @ term) / form.df
         variances = per_square * sums.first_rows
-        within[0] = within[:, 0] = variances.mean(0)
-        within[1:, 1:] = per_square * sums.rest / count
+        within[0] = within[:, 0] = rule.mean(variances)
+        within[1:, 1:] = per_square * sums.rest
     quadratic = Quadratic(
         centre=parts.centre.mean(0),
         within=within,

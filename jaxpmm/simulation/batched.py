@@ -63,7 +63,7 @@ def is_batched(options: Options) -> bool:
         plain = any(method == Sequential(method.m, donors) for donors in ("available", "reference"))
         return plain and type(_strategy(options)) is MAR
     if type(method) is Bayes:
-        return isinstance(method.prior, str) and method.sampler != "nuts"
+        return isinstance(method.prior, str) and method.sampler != "nuts" and not method.integrates
     return type(method) in (ApproxBayes, CondMean, BMLMI) and getattr(method, "strata", None) is None
 
 
@@ -72,7 +72,7 @@ def _kind_and_size(method: Method, subjects: int) -> tuple[str, int]:
     if isinstance(method, Sequential):
         return "sequential", method.m
     if isinstance(method, Bayes):
-        return str(method.prior), method.m
+        return str(method.prior), int(method.m)
     if isinstance(method, CondMean):
         resamples = subjects if method.resample == "jackknife" else method.b or BOOTSTRAP_SAMPLES
         return method.resample, 1 + resamples  # the trial itself comes first

@@ -15,8 +15,10 @@ from ...kernels.arrays import Array
 from ...kernels.conditional import splice
 from ...kernels.gibbs import Parameters
 from ...kernels.imputation import Missing, Move, complete
+from ...kernels.integrated import Spread
 from ...kernels.linalg import SHORT_SUM, contract, covariance_of, inverse_root, take
 from ...kernels.random import normal
+from ...models.normal.importance import Integrated
 from ..imputer import Imputer
 from ..strategies import Strategy, Subject
 
@@ -107,6 +109,17 @@ class JointImputer(Imputer):
         noise = self.noise * normal(key_data, self.missing.position.size, move.dtype)
         mean, roots = self.distribution(parameters)
         return jnp.transpose(complete(self.missing, mean, roots, noise, move))
+
+    def normal_cells(self, draws: Integrated, by_visit: Array, move: Move) -> tuple[jax.Array, Spread]:
+        def cells(coef: Array, noise: Array) -> jax.Array:
+            return complete(self.missing, *self.distribution(Parameters(coef=coef, root=draws.root)), noise, move)
+
+        # The cells are linear in the coefficients and in the noise, so their slopes are exact.
+        zero = jnp.zeros((by_visit.shape[1], len(draws.coef)), move.dtype)
+        mean, by_coef = jax.linearize(lambda coef: cells(coef, zero), draws.coef)
+        _, by_noise = jax.linearize(lambda noise: cells(draws.coef, noise), zero)
+        shared = jax.vmap(by_coef, 2)(draws.spread)
+        return mean, Spread(shared=shared, own=jax.vmap(by_noise)(by_visit[..., None] + zero))
 
     def distribution(self, parameters: Parameters) -> tuple[Float[Array, "J n B"], Float[Array, "J J S B"]]:
         """Return the subjects' means under their strategies, and the root of each covariance that they use."""

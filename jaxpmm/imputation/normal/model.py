@@ -5,24 +5,27 @@ from typing import ClassVar
 
 import numpy as np
 
+from ...core import limits
 from ...core.aliases import Notes
 from ...data.trial import Trial
 from ...errors import SpecificationError
 from ...files.archive import Section, fields_of
 from ...kernels.gibbs import Parameters
 from ...models.model import Model
-from ...models.normal import gibbs, reml, resample
+from ...models.normal import gibbs, importance, reml, resample
 from ...models.normal.design import Design, build
 from ...models.normal.reml import LikelihoodFit
 from ...models.samplers import chains, diagnostics
 from ...results.chains import Chains
+from ...runtime.placement import fetch
 from ...text.notes import Note, combined
 from ...text.phrases import series
-from ..draws import Draws, Stored, check_undamaged
+from ..draws import Draws, Stored, check_undamaged, needs_completed_data
 from ..imputations import Imputations
 from ..listing import Listing
 from ..listing_notes import describe_strategies
 from ..model import ImputationModel, Posterior, Sampling
+from ..moves import FLOAT_BYTES
 from ..outcomes import Continuous
 from ..strategies import ALMCF, CIR, CR, J2R, LMCF, MAR, RTB, Causal, Strategy
 from .arrays import build_imputer
@@ -105,11 +108,33 @@ class MultivariateNormal(ImputationModel[Design, LikelihoodFit]):
             gibbs.warn_if_improper(estimate.design)
         return Posterior(parameters, sampler, _describe_prior(prior, estimate.code), table, layout)
 
+    def check_limit(self, design: Design, sampling: Sampling) -> None:
+        if isinstance(sampling.prior, Mapping) and "coef" in sampling.prior:
+            raise SpecificationError(
+                "Bayes(m=inf) needs a flat prior for the coefficients. Remove it, or give a finite m."
+            )
+        size = FLOAT_BYTES * 2 * importance.PAIRS * len(design.ols) ** 2
+        limits.check_held(size, "Bayes(m=inf) with this many coefficients", "Give a finite m.")
+
+    def limit(self, estimate: LikelihoodFit, sampling: Sampling, seed: int) -> Posterior:
+        prior = sampling.prior
+        if estimate.code == "us" and isinstance(prior, str) and sampling == Sampling(sampling.m, prior):
+            if prior == "jeffreys":
+                gibbs.warn_if_improper(estimate.design)
+            if (drawn := importance.sample(estimate, prior, seed)) is not None:
+                return Posterior(drawn, importance.describe(drawn), _describe_prior(prior, estimate.code))
+        posterior = self.posterior(estimate, sampling, seed)
+        drawn = importance.given(estimate.design, fetch(posterior.parameters.root), np.ones(sampling.m))
+        sampler = combined(posterior.sampler, short=f"{sampling.m:,} covariances by the {posterior.sampler}")
+        return posterior._replace(parameters=drawn, sampler=sampler)
+
     def imputer(self, draws: Draws, listing: Listing, seed: int) -> Imputations:
         design = draws.design
         _check_same_fit(design, listing)
         check(design, listing)
-        cells = build_imputer(design, listing, draws.method.random)
+        cells = build_imputer(design, listing, random=draws.method.random and not draws.method.integrates)
+        if draws.method.integrates and cells.imputer.foreign:
+            raise needs_completed_data("A strategy of your own")
         assumptions: Notes = {"Assumption": describe_strategies(listing, draws.model.by_arm)}
         if cells.baselines is not None:
             assumptions["Baseline"] = cells.baselines.describe(design.trial)
@@ -128,11 +153,21 @@ class MultivariateNormal(ImputationModel[Design, LikelihoodFit]):
         )
 
     def store(self, draws: Draws) -> Stored:
+        if draws.method.integrates:  # the rest follows from these
+            arrays = {"root": draws.parameters.root, "weight": draws.parameters.weight}
+            return Stored(method=draws.method, design=stored_scale(draws.design), parameters=arrays)
         design, parameters = draws.method.normal_model(draws)
         return Stored(method=draws.method, design=stored_scale(design), parameters=parameters._asdict())
 
-    def restore(self, listing: Listing, model: Model, stored: Stored) -> tuple[Design, Parameters]:
+    def restore(
+        self, listing: Listing, model: Model, stored: Stored
+    ) -> tuple[Design, Parameters | importance.Integrated]:
         design = build(listing.trial, model, listing.left_out)
+        if stored.method.integrates:
+            weight = stored.parameters["weight"]
+            check_undamaged(weight)
+            saved = Parameters(coef=np.zeros(len(design.ols)), root=stored.parameters["root"])
+            return design, importance.given(design, np.asarray(rescale(saved, stored.design, design).root), weight)
         return design, rescale(Parameters(**stored.parameters), stored.design, design)
 
 
