@@ -9,7 +9,7 @@ from ..runtime.placement import fetch
 from .base import AnySurface
 from .box import Box
 from .quadratic import Conclusion, Quadratic
-from .tipping import roots_along
+from .tipping import roots_on_host
 from .traceable import TraceableSurface
 
 
@@ -31,8 +31,7 @@ class Surface(TraceableSurface):
         return 0.0
 
     def crossings(self, conclusion: Conclusion, start: np.ndarray, direction: np.ndarray) -> tuple[np.ndarray, bool]:
-        padded, slack_at_start = self.run(roots_along, conclusion, start, direction)
-        return np.asarray(padded[~np.isnan(padded)]), bool(slack_at_start > 0)
+        return roots_on_host(self.form, conclusion, start, direction)
 
     def distance_error(self, conclusion: Conclusion, start: np.ndarray, direction: np.ndarray, t: float) -> float:
         if self.form.rule.exact:

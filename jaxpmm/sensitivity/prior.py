@@ -54,7 +54,7 @@ def traced_probability(
 def _holds(form: Form, conclusion: Conclusion, points: Array) -> tuple[Array, Array]:
     """Say whether the conclusion holds at each point, and whether the surface is known there."""
     slack = jax.lax.map(lambda point: form.slack(conclusion, point), points, batch_size=DRAWS_AT_ONCE)
-    return slack > 0, form.is_known(points)
+    return slack > 0, jnp.asarray(form.is_known(points))
 
 
 def _edges(prior: "Distribution") -> Iterator[object]:

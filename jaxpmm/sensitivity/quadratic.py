@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
+from ..kernels.arrays import namespace
 from ..kernels.student import tails, upper_quantile
 from ..results.hypothesis import Hypothesis, quantile
 from ..results.rules import Pooling
@@ -70,21 +71,25 @@ class Conclusion(NamedTuple):
 
 
 class Moments(NamedTuple):
-    estimate: Array
-    se: Array
-    inverse_df: Array  # zero for normal quantiles
+    estimate: Values
+    se: Values
+    inverse_df: Values  # zero for normal quantiles
 
 
 class Form(eqx.Module):
-    """The arrays of a surface that JAX can trace. A subclass gives the moments, and Student's t gives the rest."""
+    """The arrays of a surface that JAX can trace. A subclass gives the moments, and Student's t gives the rest.
+
+    Each method works in JAX or in NumPy, as its deltas are. In NumPy they are a row for each point, and `slack` also
+    takes complex ones, from which `host.py` finds its slopes.
+    """
 
     hypothesis: eqx.AbstractVar[Hypothesis]
 
     @abstractmethod
-    def moments(self, d: Array) -> Moments: ...
+    def moments(self, d: Values) -> Moments: ...
 
     @abstractmethod
-    def scan(self, start: Array, direction: Array) -> Array:
+    def scan(self, start: Values, direction: Values) -> Values:
         """Return the distances along a line at which to look for a change of conclusion, from zero up."""
 
     @property
@@ -97,9 +102,9 @@ class Form(eqx.Module):
     def working_floats(self) -> int:
         """What one point needs, besides Student's t and its deltas."""
 
-    def is_known(self, d: Array) -> Array:
+    def is_known(self, d: Values) -> Values:
         """Say whether the form stands for the analysis at each point."""
-        return jnp.ones(d.shape[:-1], bool)
+        return namespace(d).ones(d.shape[:-1], bool)
 
     def as_type(self, dtype: DTypeLike) -> Self:
         def converted(leaf: Array) -> Array:
@@ -108,35 +113,33 @@ class Form(eqx.Module):
 
         return jax.tree.map(converted, self)
 
-    def limits_and_p(self, d: Array, moments: Moments, statistic: Array) -> dict[str, Array]:
+    def limits_and_p(self, d: Values, moments: Moments, statistic: Values) -> dict[str, Values]:
         """Compute p and the limits, which are estimate -+ se * t(df)."""
+        xp = namespace(d)
         hypothesis = self.hypothesis
-        half_width = moments.se * upper_quantile(jnp.asarray(hypothesis.tail, moments.se.dtype), moments.inverse_df)
-        lower, upper = hypothesis.limits(moments.estimate - half_width, moments.estimate + half_width, jnp)
-        below, above = tails(statistic, moments.inverse_df)
-        return {
-            "lower": jnp.asarray(lower),
-            "upper": jnp.asarray(upper),
-            "p": jnp.asarray(hypothesis.p(below, above, jnp)),
-        }
+        half_width = moments.se * upper_quantile(xp.asarray(hypothesis.tail, moments.se.dtype), moments.inverse_df, xp)
+        lower, upper = hypothesis.limits(moments.estimate - half_width, moments.estimate + half_width, xp)
+        below, above = tails(statistic, moments.inverse_df, xp)
+        return {"lower": lower, "upper": upper, "p": hypothesis.p(below, above, xp)}
 
-    def point(self, d: Array) -> Point:
+    def point(self, d: Values) -> Point:
+        xp = namespace(d)
         moments = self.moments(d)
         statistic = (moments.estimate - self.hypothesis.margin) / moments.se
         # The inner `where` keeps the derivative finite at infinite df.
         has_df = moments.inverse_df > 0
-        df = jnp.where(has_df, 1 / jnp.where(has_df, moments.inverse_df, 1), jnp.inf)
+        df = xp.where(has_df, 1 / xp.where(has_df, moments.inverse_df, 1), np.inf)
         limits_and_p = self.limits_and_p(d, moments, statistic)
         return Point(estimate=moments.estimate, se=moments.se, df=df, statistic=statistic, **limits_and_p)
 
-    def slack(self, conclusion: Conclusion, d: Array) -> Array:
+    def slack(self, conclusion: Conclusion, d: Values) -> Values:
         """Compute side * (limit - value), which is positive where the conclusion holds."""
+        xp = namespace(d)
         moments = self.moments(d)
         beyond = conclusion.side * (moments.estimate - conclusion.value)
         if conclusion.tail is None:
-            return jnp.asarray(beyond)
-        critical = upper_quantile(jnp.asarray(conclusion.tail), moments.inverse_df)
-        return jnp.asarray(beyond - moments.se * critical)
+            return beyond
+        return beyond - moments.se * upper_quantile(xp.asarray(conclusion.tail), moments.inverse_df, xp)
 
 
 class Quadratic(Form):
@@ -157,44 +160,46 @@ class Quadratic(Form):
     def working_floats(self) -> int:
         return 0 if self.samples is None else FLOATS_A_SAMPLE * len(self.samples)
 
-    def moments(self, d: Array) -> Moments:
+    def moments(self, d: Values) -> Moments:
+        xp = namespace(d)
         within = _mean_square(self.within, d)
         between = _mean_square(self.between, d)
-        variance, inverse_df = self.rule.combine(within, between, jnp)
+        variance, inverse_df = self.rule.combine(within, between, xp)
         estimate = self.centre[0] + _dot(d, self.centre[1:])
-        return Moments(estimate=estimate, se=jnp.sqrt(variance), inverse_df=jnp.asarray(inverse_df))
+        return Moments(estimate=estimate, se=xp.sqrt(variance), inverse_df=xp.asarray(inverse_df))
 
-    def scan(self, start: Array, direction: Array) -> Array:
+    def scan(self, start: Values, direction: Values) -> Values:
+        xp = namespace(start)
         # How fast the estimate and its standard error move along the line.
-        speed = jnp.sqrt((self.centre[1:] @ direction) ** 2 + jnp.abs(direction @ self.spread @ direction))
-        return self.moments(start).se / jnp.where(speed > 0, speed, 1) * SCAN.astype(start.dtype)
+        speed = xp.sqrt((self.centre[1:] @ direction) ** 2 + xp.abs(direction @ self.spread @ direction))
+        return self.moments(start[None]).se / xp.where(speed > 0, speed, 1) * SCAN.astype(start.dtype)
 
-    def resampled(self, d: Array) -> Array:
+    def resampled(self, d: Values) -> Values:
         """Return the estimate in each bootstrap sample, along the last axis."""
         assert self.samples is not None
         return _dot(d, self.samples[:, 1:].T) + self.samples[:, 0]
 
-    def limits_and_p(self, d: Array, moments: Moments, statistic: Array) -> dict[str, Array]:
+    def limits_and_p(self, d: Values, moments: Moments, statistic: Values) -> dict[str, Values]:
         """Compute p and the limits, from the percentiles of the bootstrap samples if there are any."""
         if self.samples is None:
             return super().limits_and_p(d, moments, statistic)
-        tested = self.hypothesis.percentiles(self.resampled(d), self.hypothesis.margin, jnp)
-        return {name: jnp.asarray(values) for name, values in tested.items()}
+        return self.hypothesis.percentiles(self.resampled(d), self.hypothesis.margin, namespace(d))
 
-    def slack(self, conclusion: Conclusion, d: Array) -> Array:
+    def slack(self, conclusion: Conclusion, d: Values) -> Values:
         if self.samples is None or conclusion.tail is None:
             return super().slack(conclusion, d)
-        ordered = jnp.sort(conclusion.side * (self.resampled(d) - conclusion.value))
-        return jnp.asarray(quantile(ordered, conclusion.tail, jnp))
+        xp = namespace(d)
+        ordered = xp.sort(conclusion.side * (self.resampled(d) - conclusion.value))
+        return quantile(ordered, conclusion.tail, xp)
 
 
-def _dot(a: Values, b: Values) -> Array:
-    return jnp.matmul(a, b, precision="highest")
+def _dot(d: Values, matrix: Values) -> Values:
+    return d @ matrix if isinstance(d, np.ndarray) else jnp.matmul(d, matrix, precision="highest")
 
 
-def _mean_square(matrix: Values, d: Array) -> Array:
+def _mean_square(matrix: Values, d: Values) -> Values:
     """Compute v'Mv, with v = (1, d)."""
-    return matrix[0, 0] + jnp.sum((2 * matrix[0, 1:] + _dot(d, matrix[1:, 1:])) * d, -1)
+    return matrix[0, 0] + ((2 * matrix[0, 1:] + _dot(d, matrix[1:, 1:])) * d).sum(-1)
 
 
 point_at = compiled(Form.point)

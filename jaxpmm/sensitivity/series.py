@@ -8,12 +8,11 @@ import itertools
 from collections.abc import Iterator
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from numpy.polynomial.chebyshev import chebvander
 from scipy.special import stdtrit
 
+from ..kernels.arrays import namespace
 from ..kernels.chebyshev import series
 from ..results.hypothesis import Hypothesis
 from ..runtime.padding import pad
@@ -54,17 +53,19 @@ class Series(Form):
         terms, deltas = self.degrees.shape
         return 2 * terms + deltas * (self.highest + 1)
 
-    def moments(self, d: Array) -> Moments:
+    def moments(self, d: Values) -> Moments:
+        xp = namespace(d)
         x = self.box.scaled(d)
-        x = jnp.where(jnp.abs(x) > EDGE, jnp.sign(x), x)
+        x = xp.where(xp.abs(x) > EDGE, xp.sign(x.real), x)
         estimate, log_se, root_inverse_df = series(x, self.degrees, self.coefficients, self.highest)
-        return Moments(estimate=estimate, se=jnp.exp(log_se), inverse_df=root_inverse_df**2)
+        return Moments(estimate=estimate, se=xp.exp(log_se), inverse_df=root_inverse_df**2)
 
-    def is_known(self, d: Array) -> Array:
-        return jnp.asarray(self.box.contains(d))
+    def is_known(self, d: Values) -> Values:
+        return self.box.contains(d)
 
-    def scan(self, start: Array, direction: Array) -> Array:
-        return jnp.linspace(0, 1, SCAN_POINTS, dtype=start.dtype) * self.box.reach(start, direction, jnp)
+    def scan(self, start: Values, direction: Values) -> Values:
+        xp = namespace(start)
+        return xp.linspace(0, 1, SCAN_POINTS, dtype=start.dtype) * self.box.reach(start, direction, xp)
 
     def values(self, points: np.ndarray) -> np.ndarray:
         """Return the three series in NumPy, with a row for each point."""

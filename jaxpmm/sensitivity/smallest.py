@@ -10,12 +10,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..errors import SpecificationError, check_choice
+from . import host
 from .base import AnySurface
 from .criterion import Criterion
 from .grid import finite
 from .lagrangian import Problem, minimise
 from .precision import with_error
-from .quadratic import Conclusion, Form, point_at, run_in_float64, slack_and_slope
+from .quadratic import Conclusion, Form, run_in_float64, slack_and_slope
 from .tipping import TippingPoint, not_tipping, place_words
 
 NORMS = {"l2": 2, "l1": 1, "max": np.inf}
@@ -85,7 +86,7 @@ class Search:
             steepness = np.sum(slope**2, axis=1)
             step = slack / np.where(steepness > 0, steepness, np.inf)
             points = self.clipped(points - slope * step[:, None])
-        se = run_in_float64(point_at, self.form, np.zeros_like(near)).se
+        se = host.evaluate(self.form, np.zeros_like(near)[None]).se[0]
         return points[np.abs(self.slack(points)) < ON_BOUNDARY * se]
 
     def optimised(self, starts: np.ndarray, unit: float, width: np.ndarray, slack: np.ndarray) -> np.ndarray:

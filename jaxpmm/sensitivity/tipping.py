@@ -13,14 +13,19 @@ from numpy.typing import ArrayLike
 
 from ..core.aliases import Notes
 from ..errors import warn
-from ..runtime.compiling import compiled
+from ..kernels.arrays import namespace
+from ..runtime.placement import fetch
 from ..text.display import Printable
+from . import host
 from .precision import error_figure, figure, with_error
-from .quadratic import Conclusion, Form, Point
+from .quadratic import Conclusion, Form, Point, Values
 from .scales import Scales
 
 MOST_CROSSINGS = 3
 HALVINGS = 52  # one for each bit of a float64
+# NumPy takes as long over one point as over many, so on the host a bracket is cut into many parts, a few times.
+PARTS = 64
+CUTS = 8
 MOST_NAMED = 4  # the deltas that a message spells out
 
 
@@ -154,6 +159,40 @@ def later_turn_words(crossings: np.ndarray, opposite: np.ndarray, at: Callable[[
     return f"It tips more than once: {', and '.join(turns)}."
 
 
+def _sign_changes(slacks: Values) -> Values:
+    """Say, for each step of a scan, whether the conclusion changes in it."""
+    holds = slacks > 0
+    return (holds[1:] != holds[:-1]) & ~namespace(slacks).isnan(slacks[1:] + slacks[:-1])
+
+
+def roots_on_host(
+    form: Form, conclusion: Conclusion, start: np.ndarray, direction: np.ndarray
+) -> tuple[np.ndarray, bool]:
+    """Find in NumPy the distances that `roots` finds, and whether the conclusion holds at the start."""
+    form = fetch(form)
+
+    def slack(distances: np.ndarray) -> np.ndarray:
+        points = start + distances.reshape(-1, 1) * direction
+        return host.slack(form, conclusion, points).reshape(distances.shape)
+
+    with np.errstate(all="ignore"):
+        scanned = np.asarray(form.scan(start, direction))
+        slacks = slack(scanned)
+        before = np.flatnonzero(_sign_changes(slacks))[:MOST_CROSSINGS]
+    held = slacks[before, None] > 0
+    near = scanned[before]
+    far = scanned[before + 1]
+    each = np.arange(len(before))
+    for _ in range(CUTS if before.size else 0):
+        ends = np.linspace(near, far, PARTS + 1, axis=1)
+        changed = (slack(ends[:, 1:]) > 0) != held
+        changed[:, -1] = True  # the far end is known to be past the root
+        part = changed.argmax(1)
+        near = ends[each, part]
+        far = ends[each, part + 1]
+    return far, bool(slacks[0] > 0)
+
+
 def roots(form: Form, conclusion: Conclusion, start: Array, direction: Array) -> tuple[Array, Array]:
     """Find the first t >= 0 at which slack(start + t * direction) changes sign, padded with NaN, and the slack at t =
     0.
@@ -162,13 +201,13 @@ def roots(form: Form, conclusion: Conclusion, start: Array, direction: Array) ->
     """
 
     def slack(distance: Array) -> Array:
-        return form.slack(conclusion, start + distance[..., None] * direction)
+        return jnp.asarray(form.slack(conclusion, start + distance[..., None] * direction))
 
-    scanned = form.scan(start, direction)
+    scanned = jnp.asarray(form.scan(start, direction))
     slacks = jax.lax.stop_gradient(slack(scanned))
     scanned = jax.lax.stop_gradient(scanned)
     holds = slacks > 0
-    changes = (holds[1:] != holds[:-1]) & ~jnp.isnan(slacks[1:] + slacks[:-1])
+    changes = _sign_changes(slacks)
     before = jnp.nonzero(changes, size=MOST_CROSSINGS, fill_value=0)[0]
 
     def bisect(function: Callable[[Array], Array], _guess: Array) -> Array:
@@ -188,6 +227,3 @@ def roots(form: Form, conclusion: Conclusion, start: Array, direction: Array) ->
     distances = jax.lax.custom_root(slack, scanned[before], bisect, solve_tangent)
     is_root = jnp.arange(MOST_CROSSINGS) < changes.sum()
     return jnp.where(is_root, distances, jnp.nan), slacks[0]
-
-
-roots_along = compiled(roots)

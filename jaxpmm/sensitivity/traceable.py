@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from ..runtime.compiling import compiled, is_traced
 from ..runtime.placement import fetch, place
+from . import host
 from .base import AnySurface, Probability
 from .grid import finite
 from .prior import traced_probability
@@ -24,9 +25,6 @@ if TYPE_CHECKING:
 # The most points in a chunk.
 CPU_POINTS = 4096
 ACCELERATOR_POINTS = 2**20
-# The working floats of one point: for Student's t, and for each delta.
-FLOATS_A_POINT = 100
-FLOATS_A_DELTA = 3
 NEWTON_STEPS = 5  # enough to bring a point of a contour line onto the boundary
 # The columns of `influence` that say whom a delta moves, and the field of Delta that each shows.
 SELECTORS = {"subject": "subjects", "arm": "arm", "reason": "reason", "visit": "visit"}
@@ -45,7 +43,7 @@ def traceable_point(form: Form, d: jax.Array) -> Point:
 @compiled
 def slack_at(shared: tuple[Form, Conclusion], points: jax.Array) -> jax.Array:
     form, conclusion = shared
-    return form.slack(conclusion, points)
+    return jnp.asarray(form.slack(conclusion, points))
 
 
 @compiled
@@ -84,7 +82,7 @@ class TraceableSurface(AnySurface):
         self.check_width("A point", values.shape[-1:])
         if values.ndim == 1:
             self._check_known(values)
-            return Point._make(field[()] for field in self.run(point_at, values))
+            return reshaped(host.evaluate(self.form, values[None]), ())
         return reshaped(self.evaluate(values.reshape(-1, values.shape[-1])), values.shape[:-1])
 
     def run(self, function: Callable[..., Output], *args: object) -> Output:
@@ -100,16 +98,21 @@ class TraceableSurface(AnySurface):
         return run_in_float64(function, self.form, *args)
 
     def _in_chunks(self, function: Callable[..., Output], shared: object, points: np.ndarray) -> Output:
-        self._check_known(points)
         placement = place()
-        workspace = FLOATS_A_POINT + FLOATS_A_DELTA * len(self.names) + self.form.working_floats
+        workspace = host.floats_each(self.form, len(self.names))
         size = placement.chunk(workspace, CPU_POINTS if placement.on_cpu else ACCELERATOR_POINTS, total=len(points))
         return placement.map(function, fetch(shared), points, size, "Surface")
 
     def evaluate(self, points: np.ndarray) -> Point:
+        self._check_known(points)
+        if host.is_small(self.form, *points.shape):
+            return host.evaluate(self.form, np.asarray(points, float))
         return self._in_chunks(point_at, self.form, points)
 
     def slack(self, conclusion: Conclusion, points: np.ndarray) -> np.ndarray:
+        self._check_known(points)
+        if host.is_small(self.form, *points.shape):
+            return host.slack(self.form, conclusion, np.asarray(points, float))
         return np.asarray(self._in_chunks(slack_at, (self.form, conclusion), points))
 
     def polish(self, conclusion: Conclusion, points: np.ndarray) -> np.ndarray:
@@ -130,6 +133,8 @@ class TraceableSurface(AnySurface):
         Returns:
             The slack at each point, and its gradient.
         """
+        if host.is_small(self.form, points.size, len(self.names)):  # each delta of each point takes a step
+            return host.slack_and_slope(self.form, conclusion, points)
         return slack_and_slope(self.form, conclusion, points)
 
     def _tipping_point(
