@@ -1,6 +1,7 @@
-"""Keeping compiled code between processes. The cache is JAX's own; this chooses its folder and looks after it."""
+"""Keeping compiled code between processes. JAX's cache and `executables.py` share the folder that this looks after."""
 
 import contextlib
+import contextvars
 import dataclasses
 import os
 import re
@@ -35,6 +36,7 @@ class _State:
 
 _state = _State()
 _starting = threading.Lock()
+_written = contextvars.ContextVar("jaxpmm_entries_written", default=0)  # by JAX, in this thread
 
 
 @guarded
@@ -93,6 +95,17 @@ def start() -> None:
             _point_jax_at(None)
             if not _state.by_default:
                 warn(f"Compiled code is not kept. {error}")
+
+
+def folder_in_use() -> Path | None:
+    """Return the private folder that the cache is in, or None if there is none or JAX has since been given another."""
+    import jax
+
+    if _state.folder is None:
+        return None
+    values = jax.config.values
+    in_use = values["jax_enable_compilation_cache"] and values["jax_compilation_cache_dir"] == str(_state.folder)
+    return _state.folder if in_use else None
 
 
 def _limit_in_environment() -> float | None:
@@ -167,12 +180,32 @@ def _switch_on(folder: Path, max_bytes: float | None) -> str:
 
 
 def _note_growth(event: str, **details: str | int) -> None:
-    _state.grown |= event == WRITING
+    if event == WRITING:
+        _state.grown = True
+        _written.set(_written.get() + 1)
+
+
+def entries_written() -> int:
+    """Return a count that rises when this thread compiles a program that JAX's cache did not have."""
+    return _written.get()
+
+
+def forget(folder: Path, name: str) -> None:
+    """Delete JAX's entries for the programs that have this name."""
+    for entry in folder.glob(f"{name}-*-cache"):
+        with contextlib.suppress(OSError):
+            entry.unlink()
 
 
 def _trim_if_grown(event: str, duration_secs: float, **details: str | int) -> None:
-    if event == COMPILED and _state.grown and _state.folder is not None and _state.max_bytes is not None:
+    if event == COMPILED and _state.grown:
         _state.grown = False
+        trim_to_limit()
+
+
+def trim_to_limit() -> None:
+    """Trim the cache of this process, if it has a limit."""
+    if _state.folder is not None and _state.max_bytes is not None:
         trim(_state.folder, _state.max_bytes)
 
 
@@ -214,8 +247,6 @@ def _mend_damage() -> None:
         if damaged is None or _state.folder is None:
             show_warning(message, category, filename, lineno, file, line)
             return
-        for entry in _state.folder.glob(f"{damaged['name']}-*-cache"):
-            with contextlib.suppress(OSError):
-                entry.unlink()
+        forget(_state.folder, damaged["name"])
 
     warnings.showwarning = mend

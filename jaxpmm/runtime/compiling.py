@@ -1,13 +1,17 @@
 """jit for the hot paths."""
 
 import contextlib
+import contextvars
 import functools
-from collections.abc import Callable, Sequence
+import threading
+from collections.abc import Callable, Iterator, Sequence
 from typing import Generic, NamedTuple, TypeAlias, TypeGuard, TypeVar
 
 import jax
 import numpy as np
 from jax.tree_util import PyTreeDef
+
+from . import cache, executables
 
 Output = TypeVar("Output")
 ArrayLeaf: TypeAlias = jax.Array | np.ndarray | np.generic
@@ -19,6 +23,20 @@ QUICK: CompilerOptions = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_experim
 # At some shapes XLA's GPU compiler fails on a product that it has fused for Triton. Without Triton, cuBLAS does it.
 TRITON_FAILURE = "Couldn't find output tile sizes"
 NO_TRITON: CompilerOptions = {"xla_gpu_enable_triton_gemm": False}
+
+DEBUGGING = ("jax_disable_jit", "jax_debug_nans", "jax_debug_infs")  # JAX's settings that need `jit` itself
+
+_storing = contextvars.ContextVar("jaxpmm_storing", default=False)
+
+
+@contextlib.contextmanager
+def storing_programs(allowed: bool) -> Iterator[None]:
+    """Open a block in which the cache may hold whole programs, or not. That needs a process with one device, a CPU."""
+    before = _storing.set(allowed)
+    try:
+        yield
+    finally:
+        _storing.reset(before)
 
 
 @functools.cache
@@ -58,6 +76,8 @@ class Compiled(Generic[Output]):
 
     def __init__(self, function: Callable[..., Output]) -> None:
         self.function = function
+        self._programs: dict[tuple[object, ...], jax.stages.Compiled | None] = {}
+        self._locks: dict[tuple[object, ...], threading.Lock] = {}
 
     def split(self, args: tuple[object, ...]) -> tuple[Static, list[ArrayLeaf]]:
         """Return the arguments as their static part and their arrays."""
@@ -77,15 +97,36 @@ class Compiled(Generic[Output]):
         """Made on first use, because finding the options starts XLA."""
         return self._jit(_options())
 
-    def _jit(self, options: CompilerOptions) -> jax.stages.Wrapped:
+    def _jit(self, options: CompilerOptions, name: str | None = None) -> jax.stages.Wrapped:
         def flat(static: Static, arrays: Sequence[ArrayLeaf]) -> Output:
             return self.flat(static, arrays)
 
-        flat.__name__ = self.function.__name__  # for profiles and the cache's file names
+        flat.__name__ = name or self.function.__name__  # for profiles and the cache's file names
         return jax.jit(flat, static_argnums=0, compiler_options=options)
+
+    def _stored(self, static: Static, arrays: list[ArrayLeaf]) -> jax.stages.Compiled | None:
+        """Return the call's program from the cache's folder, putting it there if need be, or None if it cannot be."""
+        folder = cache.folder_in_use() if _storing.get() else None
+        if folder is None or is_traced(arrays):
+            return None
+        settings = {name: value for name, value in jax.config.values.items() if "cache" not in name}
+        if any(settings.get(name) for name in DEBUGGING):
+            return None
+        shapes = tuple((array.shape, array.dtype, getattr(array, "weak_type", False)) for array in arrays)
+        call = (static, shapes, tuple(settings.items()))
+
+        def compile_as(name: str) -> jax.stages.Compiled:
+            return self._jit(_options(), name).lower(static, arrays).compile()
+
+        with self._locks.setdefault(call, threading.Lock()):  # a thread waits for another that makes the same program
+            if call not in self._programs:
+                self._programs[call] = executables.obtain(folder, self.function, call, arrays, compile_as)
+            return self._programs[call]
 
     def __call__(self, *args: object) -> Output:
         static, arrays = self.split(args)
+        if (program := self._stored(static, arrays)) is not None:
+            return program(arrays)
         try:
             return self.jitted(static, arrays)
         except jax.errors.JaxRuntimeError as error:

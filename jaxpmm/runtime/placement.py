@@ -14,9 +14,10 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from ..core.keywords import guarded
 from ..errors import SpecificationError, check_choice, check_count, check_number
 from . import cache
+from .compiling import storing_programs
 from .padding import Tree, batch_size, window
 from .progress import steps
-from .threads import default_threads, in_order
+from .threads import default_threads, in_order, stop_if_unwanted
 
 Output = TypeVar("Output")
 
@@ -118,11 +119,13 @@ class Placement:
             jax.threefry_partitionable(True),
             jax.numpy_rank_promotion("allow"),
             jax.default_matmul_precision("highest"),
+            storing_programs(self.on_cpu and jax.device_count() == 1 and jax.default_backend() == "cpu"),
         ):
             yield
 
     def run(self, function: Callable[..., Output], *args: object) -> Output:
         """Call function(*args), inside `active`."""
+        stop_if_unwanted()
         with self.active():
             return function(*args)
 

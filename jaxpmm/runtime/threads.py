@@ -2,15 +2,29 @@
 
 import contextvars
 import os
+import threading
 from collections import deque
 from collections.abc import Callable, Generator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import CancelledError, ThreadPoolExecutor
 from typing import TypeVar
 
 Launched = TypeVar("Launched")
 Finished = TypeVar("Finished")
 
 MOST_THREADS = 8  # by default, since each holds a chunk in memory
+
+# For a slow import inside a function. Python can fail when two threads first import packages that import each other.
+one_import_at_a_time = threading.RLock()
+
+# In a thread that works ahead, the event that is set when its work is no longer wanted.
+unwanted: contextvars.ContextVar[threading.Event | None] = contextvars.ContextVar("jaxpmm_unwanted", default=None)
+
+
+def stop_if_unwanted() -> None:
+    """Raise in a thread whose work is no longer wanted. Ctrl-C reaches only the main thread."""
+    event = unwanted.get()
+    if event is not None and event.is_set():
+        raise CancelledError
 
 
 def default_threads() -> int:
