@@ -12,8 +12,10 @@ from scipy.special import stdtr, stdtrit
 from ..core.aliases import Label
 from ..data.labels import position
 from ..errors import SpecificationError, show_all, unknown
+from ..runtime.threads import one_import_at_a_time
 from ..text import literature
 from ..text.notes import Note
+from .largest_t import beyond
 
 HOLM = "holm"
 HOCHBERG = "hochberg"
@@ -40,8 +42,6 @@ WORDS = {
 }
 OTHER_NAMES = {"fixed": SEQUENCE, "sequence": SEQUENCE, "hierarchical": SEQUENCE}
 
-POINTS = 30_000  # of the integral of the multivariate t, which is then good to about four decimals
-NORMAL_DF = 1e7  # stands for infinite degrees of freedom there
 SAME_P = 1e-6  # the relative difference within which a p-value is that of Student's t
 
 PValues = Float[np.ndarray, " tests"]
@@ -109,28 +109,15 @@ class Dunnett(NamedTuple):
     upper_adjusted: Float[np.ndarray, " tests"]
 
 
-def _beyond(t: float, df: float, correlation: np.ndarray, sides: int) -> float:
-    """Return the probability that the largest of the statistics, or of their sizes if two-sided, exceeds t."""
-    from scipy.stats import multivariate_t
-
-    tests = len(correlation)
-    upper = np.full(tests, t)
-    lower = -upper if sides == 2 else np.full(tests, -np.inf)
-    joint = multivariate_t(shape=correlation, df=min(df, NORMAL_DF), allow_singular=True)
-    inside = joint.cdf(upper, lower_limit=lower, maxpts=POINTS, random_state=0)
-    # These bounds hold exactly, and matter where the probability is below the integral's error.
-    single = sides * stdtr(df, -t)
-    return float(np.clip(1 - inside, single, min(tests * single, 1)))
-
-
 def _critical(alpha: float, df: float, correlation: np.ndarray, sides: int) -> float:
-    from scipy.optimize import brentq
+    with one_import_at_a_time:
+        from scipy.optimize import brentq
 
     unadjusted = -stdtrit(df, alpha / sides)
     by_bonferroni = -stdtrit(df, alpha / sides / len(correlation))
     slack = 0.01  # so that the ends have opposite signs
     return brentq(
-        lambda t: _beyond(t, df, correlation, sides) - alpha, unadjusted - slack, by_bonferroni + slack, xtol=1e-5
+        lambda t: beyond(t, df, correlation, sides) - alpha, unadjusted - slack, by_bonferroni + slack, xtol=1e-5
     )
 
 
@@ -157,7 +144,7 @@ def dunnett(rows: pd.DataFrame, correlation: np.ndarray, ratio: bool) -> Dunnett
         return Dunnett(p_adjusted=p, lower_adjusted=rows["lower"].to_numpy(), upper_adjusted=rows["upper"].to_numpy())
 
     alpha = sides * stdtr(df, -np.minimum(estimate - lower, upper - estimate) / se)
-    adjusted = np.array([_beyond(t, own_df, correlation, sides) for t, own_df in zip(evidence, df)])
+    adjusted = np.array([beyond(t, own_df, correlation, sides) for t, own_df in zip(evidence, df)])
     half_width = se * np.array([_critical(own, own_df, correlation, sides) for own, own_df in zip(alpha, df)])
     lower = np.where(np.isinf(lower), lower, estimate - half_width)
     upper = np.where(np.isinf(upper), upper, estimate + half_width)
