@@ -18,7 +18,7 @@ import numpy as np
 from scipy.special import stdtr
 
 import jaxpmm as pmm
-from benchmarks import analyses, calibration, counts, fresh, jobs, pages, sites, smooth, structured, survival
+from benchmarks import analyses, calibration, counts, fresh, jobs, pages, plans, sites, smooth, structured, survival
 from benchmarks.timing import LONG_RUNS, RUNS, Row, python, timed, warm
 from jaxpmm.runtime.placement import place
 
@@ -145,6 +145,7 @@ def rows() -> Iterator[Row]:
     yield from main_job(trial, mice)
     yield from command_line(mice)
     yield from fresh.rows()
+    yield from plans.rows()
     yield mixing("the main job's", trial, model=jobs.MODEL, least=0.5)
     yield from surfaces(trial)
     yield from other_methods(trial, mice)

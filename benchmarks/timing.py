@@ -7,6 +7,7 @@ import subprocess
 import sys
 import time
 from collections.abc import Callable
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -56,8 +57,8 @@ def warm(job: Callable[[int], object], runs: int = RUNS) -> float:
     return statistics.median(timed(lambda: job(next(seeds))) for _ in range(runs))
 
 
-def python(*arguments: str, cache: str = "off") -> str:
-    """What a new Python process prints."""
+def python(*arguments: str, cache: str = "off", folder: Path | None = None) -> str:
+    """What a new Python process prints. It starts in `folder`, or in this process's own."""
     environment = os.environ | {"JAXPMM_CACHE": cache}
-    finished = subprocess.run([sys.executable, *arguments], env=environment, check=True, capture_output=True, text=True)
-    return finished.stdout
+    command = [sys.executable, *arguments]
+    return subprocess.run(command, env=environment, cwd=folder, check=True, capture_output=True, text=True).stdout

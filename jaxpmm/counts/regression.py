@@ -16,6 +16,7 @@ from ..models.formula.separation import Separable, separable
 from ..runtime.compiling import compiled
 from ..runtime.padding import bucket, pad
 from ..runtime.placement import fetch, place
+from ..runtime.threads import one_import_at_a_time
 from .trial import Counts
 
 ADVICE = "Merge covariate levels that have few events, or use fewer terms."
@@ -137,7 +138,8 @@ class Regression:
         free = directions[:, sizes < NEGLIGIBLE]
         if not free.size:
             return
-        from scipy.optimize import linprog
+        with one_import_at_a_time:
+            from scipy.optimize import linprog
 
         eventless = (self.count == 0) & fitted
         if not eventless.any():

@@ -7,7 +7,6 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from ..analysis import FitCache
 from ..core.aliases import FilePath
 from ..core.keywords import guarded
 from ..errors import PmmError, collected, show, show_all, warn
@@ -16,6 +15,7 @@ from ..results import saved
 from ..results.endpoints import chosen_tests
 from ..results.multiplicity import procedure_named
 from ..results.result import content_of
+from .ahead import Work
 from .findings import Findings
 from .folder import FORMATS, TABLE, WHOLE, chosen_formats, claimed, fill
 from .read import read_plan
@@ -105,16 +105,16 @@ def write_in(study: Study, folder: Path, overwrite: bool, formats: Sequence[str]
     fill(folder, reports | results, overwrite)
 
 
-def _run(step: Step, study: Study, fits: FitCache) -> None:
+def _run(step: Step, study: Study, work: Work) -> None:
+    if not isinstance(step, DirectStep):
+        study.imputations[step.name], fits = work.fitted(step)
     if isinstance(step, TippingStep):
         study.tipping[step.name] = run_tipping(step, fits)
         notes = study.tipping[step.name].surface.notes
     else:
-        study.results[step.name] = step.run(fits)
+        study.results[step.name] = work.result(step)
         notes = study.results[step.name].notes
     notes.update(study.plan.notes.get(step.name, {}))
-    if not isinstance(step, DirectStep):
-        study.imputations[step.name] = step.imputing.impute(fits)
 
 
 def _run_family(family: Family, study: Study) -> None:
@@ -157,18 +157,17 @@ def run_sections(path: FilePath) -> tuple[Study, BaseException | None]:
     with collected() as messages:
         study = Study(read_plan(path))
         plan = study.plan
-        fits = {trial: FitCache(trial) for trial in plan.trials.values()}
-        sections = {
-            step.name: functools.partial(_run, step, study, fits[plan.trials[step.name]]) for step in plan.steps
-        }
+        work = Work(plan)
+        sections = {step.name: functools.partial(_run, step, study, work) for step in plan.steps}
         sections |= {family.name: functools.partial(_run_family, family, study) for family in plan.families}
-        for name, work in sections.items():
-            if isinstance(stopped, KeyboardInterrupt):
-                study.unfinished[name] = f"{show(name)} was not started, since the run was interrupted."
-                continue
-            error = _attempt(name, work, study)
-            if stopped is None or isinstance(error, KeyboardInterrupt):
-                stopped = error
+        with work.started_ahead():
+            for name, section in sections.items():
+                if isinstance(stopped, KeyboardInterrupt):
+                    study.unfinished[name] = f"{show(name)} was not finished, since the run was interrupted."
+                    continue
+                error = _attempt(name, section, study)
+                if stopped is None or isinstance(error, KeyboardInterrupt):
+                    stopped = error
     study.warnings.extend(dict.fromkeys(messages))
     return study, stopped
 

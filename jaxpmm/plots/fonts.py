@@ -65,7 +65,7 @@ def font_warning(figure: Figure) -> str:
 def cover(figure: Figure) -> None:
     """Give the figure's text the fonts that it needs, and warn of characters that none has."""
     fallback = _fallback_for(figure)
-    for text in figure.findobj(Text):
+    for text in figure.findobj(Text) if fallback.families else ():
         text.set_fontfamily(list(dict.fromkeys([*text.get_fontfamily(), *fallback.families])))
     if fallback.lacking:
         # Matplotlib would repeat this for each character, each time that the figure is drawn.

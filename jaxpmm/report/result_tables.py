@@ -1,5 +1,6 @@
 """The tables of estimates. They know an analysis only by its result's terms."""
 
+import functools
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeAlias
@@ -90,7 +91,7 @@ class ResultView:
             )
         return views
 
-    @property
+    @functools.cached_property
     def other_labels(self) -> list[str]:
         """The columns that name a row, besides its term, arm and visit."""
         return [column for column in labels_of(self.result.table) if column not in ("term", "arm", "visit")]

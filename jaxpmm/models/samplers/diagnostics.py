@@ -43,7 +43,7 @@ def diagnose(
 
     ESS is scaled from the draws examined to the m that are used.
     """
-    from numpyro.diagnostics import effective_sample_size, split_gelman_rubin  # NumPyro is slow to import
+    from numpyro import diagnostics  # slow; and the package, not a module of it, since threads may import it at once
 
     by_chain = np.ascontiguousarray(draws.swapaxes(0, 1))
     chains, length, _ = by_chain.shape
@@ -51,8 +51,8 @@ def diagnose(
     sd = by_chain.std((0, 1), ddof=1)
     standardised = (by_chain - mean) / sd
     # An estimate of ESS above the number of draws is noise.
-    ess_per_draw = np.minimum(np.abs(effective_sample_size(standardised)) / (chains * length), 1)
-    rhat = split_gelman_rubin(standardised)
+    ess_per_draw = np.minimum(np.abs(diagnostics.effective_sample_size(standardised)) / (chains * length), 1)
+    rhat = diagnostics.split_gelman_rubin(standardised)
     table = pd.DataFrame({"parameter": names, "mean": mean, "sd": sd, "rhat": rhat, "ess": m * ess_per_draw})
     _warn_if_poor(table, m, settled)
     return table

@@ -3,6 +3,7 @@
 import numpy as np
 
 from ...errors import FitError, show
+from ...runtime.threads import one_import_at_a_time
 from ..layout import Layout, Task, advice
 
 NO_GAIN = 1e-6  # a linear program's optimum below this is zero
@@ -53,7 +54,8 @@ def _ordinal_margins(z: np.ndarray, y: np.ndarray, levels: int) -> np.ndarray:
 
 def _is_separated(margins: np.ndarray) -> bool:
     """Say whether the parameters can move in some direction that narrows no margin."""
-    from scipy.optimize import linprog  # slow to import
+    with one_import_at_a_time:
+        from scipy.optimize import linprog  # slow to import
 
     if np.linalg.matrix_rank(margins) < margins.shape[1]:
         return True
