@@ -1,20 +1,28 @@
-"""Reading each of a trial's columns once in an analysis, though its models and checks all ask for it."""
+"""Working out once, in an analysis, what its models and checks all ask for: a column, a formula's matrix, a listing."""
 
 import contextlib
 import contextvars
 import functools
 from collections.abc import Callable, Iterator
-from typing import TypeVar, cast
+from typing import NamedTuple, ParamSpec, TypeVar, cast
 
-from ..core.aliases import Label
-from .trial import Trial
+from ..errors import collected, warn
 
+Arguments = ParamSpec("Arguments")
 Found = TypeVar("Found")
 
-# By function, trial and column. Nothing outlasts the block, since a user may edit a trial's table between analyses.
-_cache: contextvars.ContextVar[dict[tuple[object, Trial, Label], object] | None] = contextvars.ContextVar(
-    "jaxpmm_remembered", default=None
-)
+MOST_ANSWERS = 256  # an analysis that makes a trial of each imputation must not keep them all
+
+
+class Answer(NamedTuple):
+    """What a call returned, and the warnings that it gave."""
+
+    value: object
+    warnings: list[str]
+
+
+# By function and arguments. Nothing outlasts the block, since a user may edit a trial's table between analyses.
+_cache: contextvars.ContextVar[dict[object, Answer] | None] = contextvars.ContextVar("jaxpmm_remembered", default=None)
 
 
 @contextlib.contextmanager
@@ -27,17 +35,30 @@ def remembering() -> Iterator[None]:
         _cache.reset(token)
 
 
-def remembered(function: Callable[[Trial, Label], Found]) -> Callable[[Trial, Label], Found]:
-    """Cache a function of a trial and a column. It must raise no warning, and nobody may change its answer."""
+def remembered(function: Callable[Arguments, Found]) -> Callable[Arguments, Found]:
+    """Cache a function whose arguments are trials and immutable values. Nobody may change its answer.
+
+    Every call gives the function's warnings, since the first may have been made where they are not shown.
+    """
 
     @functools.wraps(function)
-    def recall(trial: Trial, name: Label) -> Found:
+    def recall(*args: Arguments.args, **keywords: Arguments.kwargs) -> Found:
         cache = _cache.get()
         if cache is None:
-            return function(trial, name)
-        key = (function, trial, name)
-        if key not in cache:
-            cache[key] = function(trial, name)
-        return cast("Found", cache[key])
+            return function(*args, **keywords)
+        key = (function, args, *keywords.items())
+        answer = cache.get(key)
+        messages = [] if answer is None else answer.warnings
+        try:
+            if answer is None:
+                with collected() as messages:
+                    answer = Answer(function(*args, **keywords), messages)
+                if len(cache) >= MOST_ANSWERS:
+                    cache.clear()
+                cache[key] = answer
+        finally:  # a warning may explain the error that follows it
+            for message in messages:
+                warn(message)
+        return cast("Found", answer.value)
 
     return recall

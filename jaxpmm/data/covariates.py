@@ -1,5 +1,7 @@
 """A column's values on the trial's grid, including the visits that have no row."""
 
+from typing import NamedTuple
+
 import numpy as np
 import pandas as pd
 
@@ -9,6 +11,20 @@ from .columns import ABSENT, blank_to_missing
 from .trial import Trial
 
 
+class Coded(NamedTuple):
+    """A column as its distinct values, in the order of their first rows, and each row's position among them."""
+
+    codes: np.ndarray  # ABSENT for an empty cell, and for the one more at the end that a visit with no row reads
+    values: pd.Index
+
+
+@remembered
+def coded_column(trial: Trial, name: Label) -> Coded:
+    """Read a column of the trial's table, in which blank text is missing."""
+    codes, values = pd.factorize(blank_to_missing(trial.table[name]))
+    return Coded(codes=np.append(codes, ABSENT), values=values)
+
+
 @remembered
 def covariate_rows(trial: Trial, name: Label) -> np.ndarray:
     """Return for each subject and visit, the row of the table that holds the column's value there, or ABSENT.
@@ -16,8 +32,7 @@ def covariate_rows(trial: Trial, name: Label) -> np.ndarray:
     The shape is (subjects, 1) for a column that never changes within a subject, (1, visits) for one that never changes
     within a visit, and (subjects, visits) otherwise. A value that changes is never carried to another visit.
     """
-    codes, _ = pd.factorize(blank_to_missing(trial.table[name]))
-    codes = np.append(codes, ABSENT)  # a visit with no row has no value
+    codes = coded_column(trial, name).codes
     rows = np.where(codes[trial.row] != ABSENT, trial.row, ABSENT)
     per_subject = rows.max(axis=1, keepdims=True)
     if _agree(codes, rows, per_subject):

@@ -50,6 +50,12 @@ def position(kind: str, label: object, labels: Sequence[Label]) -> int:
     return int(locate(kind, [label], labels)[0])
 
 
+def positions_among(values: Iterable[object], labels: Sequence[Label], otherwise: int) -> np.ndarray:
+    """Return the position in `labels` of each value that is exactly one of them, and `otherwise` for the rest."""
+    exact: dict[object, int] = {label: i for i, label in enumerate(labels)}
+    return np.array([exact.get(value, otherwise) for value in values], int)
+
+
 def as_list(value: object) -> list[Label]:
     """Return one label or several, as a list."""
     if pd.api.types.is_list_like(value):
@@ -59,7 +65,11 @@ def as_list(value: object) -> list[Label]:
 
 def distinct(column: pd.Series) -> list[Label]:
     """Return the values present, in the order of a categorical's levels, or else sorted."""
-    values = column.dropna().drop_duplicates()
+    return in_order(column.dropna().drop_duplicates())
+
+
+def in_order(values: pd.Series | pd.Index) -> list[Label]:
+    """Return distinct values in the order of a categorical's levels, or else sorted."""
     try:
         return values.sort_values().tolist()
     except TypeError:  # numbers mixed with text

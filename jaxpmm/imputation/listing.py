@@ -13,9 +13,10 @@ import pandas as pd
 from jaxtyping import Bool, Int
 
 from ..core.aliases import Label
+from ..data.column_cache import remembered
 from ..data.events import EventList
 from ..data.followup import FollowUp
-from ..data.labels import position
+from ..data.labels import position, positions_among
 from ..data.trial import Trial
 from ..errors import show_all
 from ..names import is_built_in
@@ -71,8 +72,7 @@ class Listing:
     @functools.cached_property
     def _precedence(self) -> Int[np.ndarray, " events"]:
         """Each event's place in the user's order. Those that it does not name come last."""
-        place = pd.Index(self.order, dtype=object).get_indexer(self.events.reason)
-        return np.where(place < 0, len(self.order), place)
+        return positions_among(self.events.reason, self.order, otherwise=len(self.order))
 
     def _least_so_far(self, values: Int[np.ndarray, " events"], otherwise: int) -> Int[np.ndarray, "subjects visits"]:
         """Find the least value among each subject's events up to each visit, since an event acts from its visit on."""
@@ -126,7 +126,7 @@ class Listing:
     def reference(self) -> Int[np.ndarray, " subjects"]:
         """The position of each subject's reference arm: the strategy's, the events table's, or else the trial's."""
         arms = self.trial.arms
-        listed = np.maximum(pd.Index(arms, dtype=object).get_indexer(self.events.reference), 0)
+        listed = positions_among(self.events.reference, arms, otherwise=0)
         reference = np.append(listed, 0)[self.followed]
         for number, strategy in enumerate(self.strategies):
             if strategy.reference is not None:
@@ -198,6 +198,11 @@ class Listing:
 
 def decide(trial: Trial, strategy: StrategyLike) -> Listing:
     """Give each event its handling. A strategy that is given takes the place of the events table's."""
+    is_immutable = strategy is None or isinstance(strategy, str)
+    return (_decided_once if is_immutable else _decided)(trial, strategy)
+
+
+def _decided(trial: Trial, strategy: StrategyLike) -> Listing:
     every = trial.events.every
     events = every.among(every.visit < len(trial.visits))
     handlings: list[Strategy | EventRule] = [MAR()]
@@ -222,6 +227,9 @@ def decide(trial: Trial, strategy: StrategyLike) -> Listing:
         order=list(dict.fromkeys(order)),
         by_reason=isinstance(strategy, Mapping | Estimand),
     )
+
+
+_decided_once = remembered(_decided)
 
 
 class Group(NamedTuple):

@@ -76,6 +76,8 @@ def _warn_of_values_after_death(listing: Listing) -> None:
     """Warn of the dead who get a value, unless the user named a handling for their death."""
     trial = listing.trial
     events = listing.events
+    if pd.isna(events.reason).all():
+        return
     later = np.logical_or.accumulate(listing.imputed[:, ::-1], axis=1)[:, ::-1] & ~trial.failures
     unhandled = is_death(events.reason) & ~listing.is_named & later[events.subject, events.visit]
     if not unhandled.any():
@@ -115,6 +117,8 @@ def _late_events(listing: Listing) -> Counter[Label]:
 
 def describe_later_strategies(listing: Listing) -> Notes:
     """Say who is imputed under the strategy of another event than the one that sets their outcomes aside."""
+    if not listing.handled_by(EventRule).any():
+        return {}
     followed = listing.followed[:, None]
     has_rule = np.append(listing.handled_by(EventRule), False)[listing.prevailing]
     differs = listing.under_strategy & ~listing.following(MAR)[:, None] & has_rule & (followed != listing.prevailing)

@@ -94,4 +94,10 @@ def _percentile_columns(samples: np.ndarray, hypothesis: Hypothesis, null: np.nd
 
 def table_of(parts: Sequence[Mapping[str, Iterable[object]]]) -> pd.DataFrame:
     """Return one table from parts that have the same columns. Labels keep their types."""
-    return pd.DataFrame({name: [value for part in parts for value in part[name]] for name in parts[0]})
+    return pd.DataFrame({name: _joined([part[name] for part in parts]) for name in parts[0]})
+
+
+def _joined(pieces: list[Iterable[object]]) -> np.ndarray | list[object]:
+    """Join the pieces of one column. pandas is slow to find the type of a list, so arrays of floats stay arrays."""
+    arrays = [piece for piece in pieces if isinstance(piece, np.ndarray) and piece.dtype == float and piece.ndim == 1]
+    return np.concatenate(arrays) if len(arrays) == len(pieces) else [value for piece in pieces for value in piece]

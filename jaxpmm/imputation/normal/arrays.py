@@ -205,9 +205,10 @@ def _apply_strategies(strategies: list[Strategy], which: np.ndarray, event: np.n
         own_rows[these] = strategy.own_rows(event[these], visits)
         if type(strategy) in LINEAR:
             subjects = Subject._make(field[these] for field in centre)
-            mean[these] = strategy.mean(subjects)
+            mean_of = strategy.mean  # Equinox is slow to bind a method
+            mean[these] = mean_of(subjects)
             for loading, name in zip(loadings, Means._fields):
-                loading[these] = strategy.mean(_unit(subjects, name))
+                loading[these] = mean_of(_unit(subjects, name))
         else:
             with jax.enable_x64(True):
                 mean[these] = np.asarray(user_mean(strategy, jax.tree.map(jnp.asarray, centre)))[these]

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from ...core.aliases import Label
-from ...data.columns import ABSENT, blank_to_missing
-from ...data.covariates import covariate_rows
+from ...data.columns import ABSENT
+from ...data.covariates import coded_column, covariate_rows
 from ...data.trial import Trial
 from ...errors import show, show_all, warn
 
@@ -97,7 +97,7 @@ def remarks_on_rows(trial: Trial, name: Label) -> list[str]:
     if subjects > 1 and visits > 1:
         return [f"{name} changes within subjects, so it is measured after baseline"]
     has_row = trial.row != ABSENT
-    present = blank_to_missing(trial.table[name]).notna().to_numpy()[trial.row] & has_row
+    present = coded_column(trial, name).codes[trial.row] != ABSENT
     per_subject = visits == 1
     has_source = present.any(axis=1 if per_subject else 0, keepdims=True)
     filled = int((has_row & ~present & has_source).sum())

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from ...core import limits
+from ...data.column_cache import remembered
 from ...data.trial import Trial
 from ...data.wording import column_words
 from ...errors import DataError, FitError, SpecificationError, show, warn
@@ -52,7 +53,7 @@ def product(parts: Iterable[Part], arm: int | None = None, visit: int | None = N
     """Return the parts multiplied together: as if in `arm`, and at `visit` alone, where those are given."""
     arrays = [part.values(arm) for part in parts]
     if visit is not None:
-        arrays = [array[:, [visit]] if array.shape[1] > 1 else array for array in arrays]
+        arrays = [array[:, visit, None] if array.shape[1] > 1 else array for array in arrays]
     return math.prod(arrays, start=np.ones((1, 1)))
 
 
@@ -223,6 +224,7 @@ def _lsmean_column(column: tuple[Part, ...], visit: int, arm: int, weights: str)
     return in_cell * mean_rest + np.nanmean(in_cell) * (rest - mean_rest)
 
 
+@remembered
 def model_matrix(trial: Trial, formula: Formula, joint_baseline: bool = False) -> ModelMatrix:
     """Return the formula's columns for one trial.
 

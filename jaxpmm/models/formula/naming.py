@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from ...core.aliases import Label
+from ...data.column_cache import remembered
 from ...data.columns import blank_to_missing
 from ...data.read import find_column, matching_columns
 from ...data.trial import Trial
@@ -16,6 +17,7 @@ from .parsing import ALIASES, AS_WRITTEN
 NAME = re.compile(r"`[^`]*`|[\w.]+")
 
 
+@remembered
 def column_for(trial: Trial, name: str, as_number: bool = False) -> Label:
     """Return the column that a name means.
 

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from ...core.aliases import Label
+from ...data.column_cache import remembered
 from ...data.labels import as_list, locate
 from ...data.trial import Trial
 from ...data.wording import arm_name
@@ -82,6 +83,7 @@ class Covariates:
             return [self._regression(visit, weights) for visit in visits]
         return [self._regression(visits[0], weights)] * len(visits)
 
+    @remembered
     def _regression(self, visit: int, weights: str) -> Regression:
         z = self.matrix.at(visit)
         subjects, columns = z.shape
@@ -139,7 +141,11 @@ class AdjustedModel(Model):
 
 
 def covariates(trial: Trial, adjust: Adjust, subgroups: Subgroups | None = None) -> Covariates:
-    formula, words = analysis_formula(trial, adjust)
+    return _covariates(trial, *analysis_formula(trial, adjust), subgroups)
+
+
+@remembered
+def _covariates(trial: Trial, formula: Formula, words: str, subgroups: Subgroups | None) -> Covariates:
     if subgroups is not None:
         formula = subgroups.added_to(trial, formula)
         words = f"{words} + {trial.roles.arm}*{subgroups.column}"

@@ -9,9 +9,9 @@ from jaxtyping import Float
 
 from ...core.aliases import Label
 from ...data.column_cache import remembered
-from ...data.columns import blank_to_missing, numeric
-from ...data.covariates import covariate_rows
-from ...data.labels import check_spellings, distinct
+from ...data.columns import numeric
+from ...data.covariates import coded_column, covariate_rows
+from ...data.labels import check_spellings, in_order
 from ...data.trial import Trial
 from ...errors import DataError, SpecificationError, show, warn
 from .covariate_checks import doubt_factor, doubt_number, remarks_on_rows
@@ -20,7 +20,6 @@ from .parsing import AS_WRITTEN, Factor, evaluate
 
 NUMBER_OR_DATE_KINDS = "iufmM"  # NumPy's codes for them
 LOGARITHM = re.compile(r"\blog(2|10)?\(")
-NO_LEVEL = -1  # pandas' code for a missing value
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,6 +54,7 @@ def grid_visits(trial: Trial, joint_baseline: bool) -> list[Label]:
     return list(trial.visits)
 
 
+@remembered
 def variable(trial: Trial, factor: Factor, joint_baseline: bool) -> Variable:
     """Read one factor of a formula. With `joint_baseline` the grid has one more visit, the baseline, in front."""
     if not isinstance(factor.tree, str):
@@ -186,10 +186,11 @@ def _is_categorical(trial: Trial, name: Label) -> bool:
         return False
     if column.dtype.kind == "b" or isinstance(column.dtype, pd.CategoricalDtype):
         return True
-    values = blank_to_missing(pd.Series(column.unique(), dtype=object)).dropna()
-    if values.map(lambda value: isinstance(value, bool | np.bool_)).all():
+    values = coded_column(trial, name).values.to_numpy(object)
+    if all(isinstance(value, bool | np.bool_) for value in values):
         return True
-    numbers = pd.to_numeric(values, errors="coerce").dropna()
+    parsed = pd.to_numeric(values, errors="coerce")
+    numbers = parsed[~pd.isna(parsed)]
     mostly_numbers = 2 * len(numbers) > len(values)
     if not mostly_numbers:
         return True
@@ -206,11 +207,12 @@ def _is_categorical(trial: Trial, name: Label) -> bool:
 
 @remembered
 def _categories(trial: Trial, name: Label) -> Variable:
-    column = blank_to_missing(trial.table[name])
-    levels = distinct(column)
+    column = coded_column(trial, name)
+    levels = in_order(column.values)
     check_spellings(name, levels)
     if len(levels) == 1:
         raise DataError(f"Covariate {show(name)} is {show(levels[0])} for everyone. Remove it from the formula.")
-    by_row = pd.Index(levels, dtype=object).get_indexer(column.astype(object))
-    codes = np.append(by_row, NO_LEVEL)[covariate_rows(trial, name)]
-    return Variable(name=str(name), values=np.where(codes == NO_LEVEL, np.nan, codes), levels=levels)
+    position = {level: code for code, level in enumerate(levels)}
+    # An empty cell reads the value that is appended.
+    level_of = np.array([*(position[value] for value in column.values.tolist()), np.nan])
+    return Variable(name=str(name), values=level_of[column.codes[covariate_rows(trial, name)]], levels=levels)
