@@ -5,7 +5,7 @@ which a processor can work on many numbers at a time.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +13,8 @@ from jaxtyping import Bool, Float, Int
 
 from .arrays import Array
 from .linalg import contract, contract_rows, draw_small, joined, take
+
+State = TypeVar("State")
 
 
 class GapGroup(NamedTuple):
@@ -96,18 +98,46 @@ def draw_tails(
     `residual` must be zero in the tails. `source` says which U each subject uses, and may be None if there is one.
     """
 
-    def visit(j: Int[jax.Array, ""], e: Float[jax.Array, "J n B"]) -> Float[jax.Array, "J n B"]:
+    def visit(j: Int[jax.Array, ""], e: Float[jax.Array, "J n B"]) -> Float[jax.Array, "n B"]:
         row = roots[j]
         diagonal = roots[j, j]
         if roots.shape[2] > 1:
             assert source is not None
             row = take(row, source, 1)
             diagonal = take(diagonal, source)
-        # XLA stores a quotient, and so need not copy the earlier visits before it writes this one.
         value = draw(j, -contract(row, e) / diagonal, jnp.asarray(1 / diagonal))
-        return jax.lax.dynamic_update_index_in_dim(e, jnp.where(tail[j][:, None], value, e[j]), j, 0)
+        return jnp.where(tail[j][:, None], value, e[j])
 
-    return jax.lax.fori_loop(0, len(residual), visit, residual)
+    def store(j: Int[jax.Array, ""], e: Float[jax.Array, "J n B"], drawn: Float[Array, "n B"]) -> jax.Array:
+        return jax.lax.dynamic_update_index_in_dim(e, drawn, j, 0)
+
+    return visit_by_visit(visit, store, jnp.asarray(residual), len(residual), harmless=residual[0])
+
+
+def visit_by_visit(
+    make: Callable[[jax.Array, State], Array],
+    store: Callable[[jax.Array, State, Array], State],
+    start: State,
+    visits: int,
+    harmless: Array,
+) -> State:
+    """Compute state = store(j, state, make(j, state)) for each visit j in turn.
+
+    To write into an array that it also reads, a CPU copies all that it reads. So there a visit is stored at the start
+    of the next step, and the first step stores `harmless`, which must not change what is made of the first visit.
+    """
+
+    def at_once() -> State:
+        return jax.lax.fori_loop(0, visits, lambda j, state: store(j, state, make(j, state)), start)
+
+    def step(j: jax.Array, carried: tuple[State, Array]) -> tuple[State, Array]:
+        state = store(jnp.maximum(j - 1, 0), *carried)
+        return state, make(j, state)
+
+    def one_step_late() -> State:
+        return store(jnp.asarray(visits - 1), *jax.lax.fori_loop(0, visits, step, (start, harmless)))
+
+    return jax.lax.platform_dependent(cpu=one_step_late, default=at_once)
 
 
 def splice(

@@ -13,9 +13,9 @@ from jaxtyping import Bool, Float
 
 from . import separation
 from .arrays import Array
-from .linalg import SMALL_MATRIX, inverse_root
+from .linalg import SMALL_MATRIX, contract, inverse_root
 from .newton import Derivatives, newton
-from .risk_sets import RiskSets, at, running
+from .risk_sets import RiskSets, at, running, summed_products
 
 FACTORS = 8  # of a product whose logarithm is taken; it divides the number of rows
 ROUNDING = 5e5  # in units of eps; running sums lose more digits than plain ones
@@ -70,7 +70,7 @@ def at_risk(sets: RiskSets, share: Float[Array, " N"], values: Float[Array, "*ba
 
 def _cross(a: Float[Array, "P N"], b: Float[Array, "P N"]) -> Float[jax.Array, "P P"]:
     """Compute a b'. For a few columns a plain sum is quicker than a batch of small matrix products."""
-    return jnp.sum(a[:, None] * b, -1) if len(a) <= SMALL_MATRIX else jnp.matmul(a, b.T)
+    return summed_products(a[:, None], b) if len(a) <= SMALL_MATRIX else jnp.matmul(a, b.T)
 
 
 def partial_likelihood(
@@ -86,7 +86,7 @@ def partial_likelihood(
     With m = S1 / S0 at each event, and H_i the sum of 1 / S0 over the risk sets that hold row i (of (1 - f) / S0 over
     its own ties), the score is sum (event_i - r_i H_i) x_i, and the information is sum r_i H_i x_i x_i' - sum m m'.
     """
-    linear = jnp.sum(coef[:, None] * x, 0)
+    linear = contract(coef[:, None], x)
     risk = kept * jnp.exp(linear)
     total = jnp.where(sets.event, at_risk(sets, share, risk), 1)
     jump = sets.event / total

@@ -7,6 +7,7 @@ A follow-up is one number: its time, with a minus sign if it ends in censoring. 
 and at least the last is padding. The keys that order them need 64 bits.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -19,6 +20,8 @@ from .arrays import Array
 from .linalg import take
 
 BLOCK = 16  # running sums are made in blocks of this many rows, as one matrix product
+FEW_BLOCKS = 64  # so few that the running sums of their totals are a matrix product too
+STAGE = 8  # terms in the first stage of a sum; it divides BLOCK
 KEY_BITS = 62
 MOST_FRACTION_BITS = 30  # two times between the same two knots are told apart to 2^-30 of that gap
 
@@ -59,13 +62,24 @@ def at(values: Float[Array, "*batch n"], rows: Int[Array, " m"]) -> Float[jax.Ar
 
 def running(values: Float[Array, "*batch N"]) -> Float[jax.Array, "*batch N"]:
     """Compute the sum of the rows before each row."""
-    shifted = jnp.concatenate([jnp.zeros_like(values[..., :1]), values[..., :-1]], -1)
-    blocks = shifted.reshape(*values.shape[:-1], -1, BLOCK)
-    totals = blocks[..., :-1, :].sum(-1)
-    earlier = jnp.concatenate([jnp.zeros_like(blocks[..., :1, 0]), jnp.cumsum(totals, -1)], -1)
-    # With the product last, XLA stores the sums instead of making them again wherever they are read.
-    carried = blocks + earlier[..., None] * (np.arange(BLOCK) == 0)
-    return (carried @ np.triu(np.ones((BLOCK, BLOCK), values.dtype))).reshape(values.shape)
+    blocks = values.reshape(*values.shape[:-1], -1, BLOCK)
+    totals = blocks @ np.ones(BLOCK, values.dtype)
+    count = totals.shape[-1]
+    if count <= FEW_BLOCKS:
+        earlier = totals @ np.triu(np.ones((count, count), values.dtype), 1)
+    else:
+        earlier = jnp.concatenate([jnp.zeros_like(totals[..., :1]), jnp.cumsum(totals[..., :-1], -1)], -1)
+    # A block's last row is in none of its own sums, so its place can carry the sum of the earlier blocks. With the
+    # product last, XLA stores the sums instead of making them again wherever they are read.
+    is_last = np.arange(BLOCK) == BLOCK - 1
+    counts_in = np.triu(np.ones((BLOCK, BLOCK), bool), 1) | is_last[:, None]
+    return (jnp.where(is_last, earlier[..., None], blocks) @ counts_in.astype(values.dtype)).reshape(values.shape)
+
+
+def summed_products(a: Float[Array, "*#batch N"], b: Float[Array, "*#batch N"]) -> Float[jax.Array, "*batch"]:
+    """Compute the sum over the rows of a b. Its first stage is written out, so that XLA never stores the products."""
+    pieces = zip(jnp.split(a, STAGE, -1), jnp.split(b, STAGE, -1))
+    return jnp.sum(functools.reduce(jnp.add, [left * right for left, right in pieces]), -1)
 
 
 def copies(weights: Float[Array, " n"], size: int) -> Int[jax.Array, " {size}"]:

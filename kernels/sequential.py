@@ -73,19 +73,19 @@ def fit_normal(one: Regressions, fixed: Float[Array, "W W"], y: Float[Array, "n 
     return cholesky(restrict(total, jnp.diag(total) > 0))
 
 
-def least_squares(roots: Float[Array, "T W W"]) -> Float[jax.Array, "T W-1"]:
+def least_squares(roots: Float[Array, "*batch W W"]) -> Float[jax.Array, "*batch W-1"]:
     """Compute L'^-1 c, from the factors that `fit_normal` gives."""
-    return solve_lower(roots[:, :-1, :-1], roots[:, -1, :-1], transpose=True)
+    return solve_lower(roots[..., :-1, :-1], roots[..., -1, :-1], transpose=True)
 
 
 def draw_normal(
-    key_data: Bits, roots: Float[Array, "T W W"], df: Float[Array, " T"]
-) -> tuple[Float[jax.Array, "T W-1"], Float[Array, " T"]]:
-    """Compute the SD from RSS / chi2(n - p), and then normal coefficients."""
-    sd = roots[:, -1, -1] / jnp.sqrt(chi_square(key_data, df))
-    centre = roots[:, -1, :-1]
-    noise = normal(key_data, centre.size, centre.dtype).reshape(centre.shape)
-    return solve_lower(roots[:, :-1, :-1], centre + sd[:, None] * noise, transpose=True), sd
+    key_data: Bits, roots: Float[Array, "B T W W"], df: Float[Array, " T"]
+) -> tuple[Float[jax.Array, "B T W-1"], Float[Array, "B T"]]:
+    """Compute the SD from RSS / chi2(n - p), and then normal coefficients, for each of B keys."""
+    sd = roots[..., -1, -1] / jnp.sqrt(chi_square(key_data, df)).T
+    centre = roots[..., -1, :-1]
+    noise = normal(key_data, centre[0].size, centre.dtype).T.reshape(centre.shape)
+    return solve_lower(roots[..., :-1, :-1], centre + sd[..., None] * noise, transpose=True), sd
 
 
 class _Rows(NamedTuple):

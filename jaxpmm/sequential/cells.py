@@ -13,7 +13,7 @@ from jaxtyping import Int
 
 from ..kernels.arrays import Array
 from ..kernels.conditional import spread_cells
-from ..kernels.linalg import take
+from ..kernels.linalg import joined, take
 from ..kernels.sequential import Outcomes, Regressions
 from ..models.normal.gaps import number_cells
 from ..runtime.padding import bucket, pad
@@ -74,7 +74,7 @@ class Cells(NamedTuple):
     def gather(self, tails: Array, gaps: Array) -> jax.Array:
         """Return the cells' values, from a grid of visits by subjects and from the gaps."""
         flattened = tails.reshape(-1, *gaps.shape[1:])
-        return jnp.asarray(take(jnp.concatenate([flattened, gaps]), self.position))
+        return jnp.asarray(take(joined([flattened, gaps]), self.position))
 
 
 def index_cells(layout: Layout, tasks: list[Task], regressions: Regressions | None) -> Cells:

@@ -60,7 +60,7 @@ class Fitter(eqx.Module):
 
     @abstractmethod
     def draw(self, key_data: jax.Array, fitted: PyTree) -> Coefficients:
-        """Return one draw from the posterior. It is not finite where a fit failed."""
+        """Return a draw from the posterior for each key and its fit. It is not finite where a fit failed."""
 
     @property
     @abstractmethod
@@ -80,7 +80,7 @@ def fit_chunk(fitter: Fitter, gaps: jax.Array) -> PyTree:
 
 @compiled
 def draw_chunk(fitter: Fitter, fits: PyTree, which: jax.Array, key_data: jax.Array) -> Coefficients:
-    return jax.vmap(fitter.draw)(key_data, jax.tree.map(lambda leaf: take(leaf, which), fits))
+    return fitter.draw(key_data, jax.tree.map(lambda leaf: take(leaf, which), fits))
 
 
 def check_room(fitter: Fitter, regressions: int, m: int) -> None:

@@ -19,7 +19,7 @@ from ..runtime.seeds import generator, keys
 from .arrays import COARSE, FINE, NO_MAXIMUM, row_count
 from .design import HazardDesign
 
-FLOATS_A_ROW = 40  # the working memory of a fit, for each row and for each column too
+FLOATS_A_ROW = 24  # the working memory of a fit, for each row and for each column too
 FLOATS_A_COLUMN = 8
 
 

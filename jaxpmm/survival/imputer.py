@@ -15,7 +15,7 @@ from ..kernels import event_times, hazards
 from ..kernels.arrays import Array
 from ..kernels.hazards import Pieces
 from ..kernels.imputation import Move
-from ..kernels.linalg import take
+from ..kernels.linalg import contract, take
 from ..kernels.risk_sets import Sample, risk_sets, running
 from ..kernels.separation import Levels
 from ..runtime.padding import bucket, pad
@@ -81,7 +81,7 @@ class CoxImputer(HazardImputer):
     def event_time(self, drawn: Drawn, needed: Float[Array, " C"], kept: Float[Array, " rows"]) -> Float[Array, " C"]:
         weights = _weights(drawn)
         sets = risk_sets(self.sample, weights)
-        risk = take(kept, sets.subject) * jnp.exp(drawn.coef @ take(self.x, sets.subject, axis=1))
+        risk = take(kept, sets.subject) * jnp.exp(contract(drawn.coef[:, None], take(self.x, sets.subject, axis=1)))
         total = hazards.at_risk(sets, hazards.tied_share(sets, efron=True), risk)
         jump = jnp.where(sets.event, self.event_weight(drawn) / total, 0)
         first, stop = self.first, self.stop

@@ -153,9 +153,8 @@ def sample(data: Sweeping, estimate: LikelihoodFit, m: int, chains: int | None, 
 
     siblings, length = family_layout(per_family, warm_up.autocorrelation) if chains is None else (1, per_family)
     count = families * siblings
-    starts = take_rows.function(last, np.arange(count) % families)
-    children = _Chains(on_devices, keys(seed, "posterior", families + count)[families:], starts, cpu_chunk)
-    workspace = length * sum(leaf.size for leaf in starts)
+    children = _Chains(on_devices, keys(seed, "posterior", families + count)[families:], last, cpu_chunk)
+    workspace = length * siblings * sum(leaf.size for leaf in last)
     if can_hold(placement, workspace) and length * len(children.states) <= MOST_RESIDENT_PARTS:
         draws = children.draw_on_device(length, warm_up.thin)
     else:
@@ -164,7 +163,10 @@ def sample(data: Sweeping, estimate: LikelihoodFit, m: int, chains: int | None, 
 
 
 class _Chains:
-    """Chains that carry on from where they stopped. They are run in chunks that fit a device's memory."""
+    """Chains that carry on from where they stopped. They are run in chunks that fit a device's memory.
+
+    There is a chain for each key, and they take the `starts` in turn.
+    """
 
     def __init__(self, data: Sweeping, key_data: np.ndarray, starts: Parameters, cpu_chunk: int) -> None:
         placement = place()
@@ -173,9 +175,18 @@ class _Chains:
         most = cpu_chunk if placement.on_cpu else bucket(self.count)
         self.chunk_size = placement.chunk(data.workspace_per_chain, most=math.ceil(most / len(placement.devices)))
         firsts = range(0, self.count, self.chunk_size)
-        self.states: list[tuple[Array, Parameters]] = placement.split(
-            [window((key_data, starts), first, self.chunk_size) for first in firsts]
+        cycle = len(starts.coef)
+        # Chunks that begin at the same place in the cycle have the same starts, which are sent once.
+        rows = {first % cycle: (first + np.arange(self.chunk_size)) % cycle for first in firsts}
+        chunk_keys, chunk_starts = placement.split(
+            (
+                [window(key_data, first, self.chunk_size) for first in firsts],
+                {offset: take_rows.function(starts, own) for offset, own in rows.items()},
+            )
         )
+        self.states: list[tuple[Array, Parameters]] = [
+            (bits, chunk_starts[first % cycle]) for bits, first in zip(chunk_keys, firsts)
+        ]
         # With no more threads than chunks, a chunk's block never starts before its last one has.
         self.placement = placement.at_most(len(self.states) if self.chunk_size > 1 else 1)
 

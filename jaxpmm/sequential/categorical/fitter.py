@@ -63,7 +63,7 @@ class LogisticFitter(Fitter):
         return mode._replace(theta=jax.vmap(mean_of_one)(self.regressions, self.prior, mode))
 
     def draw(self, key_data: jax.Array, fitted: Mode) -> Coefficients:
-        return Coefficients(coef=kernel.draw_logistic(key_data, fitted))
+        return Coefficients(coef=jax.vmap(kernel.draw_logistic)(key_data, fitted))
 
 
 def logistic_fitter(layout: Layout, regressions: Regressions, augment: str, ordinal: bool) -> LogisticFitter:

@@ -10,7 +10,7 @@ import numpy as np
 from ...errors import FitError
 from ...kernels.arrays import Array
 from ...kernels.random import as_key
-from ...kernels.sequential import Outcomes, Regressions, redraw_gaps
+from ...kernels.sequential import Outcomes, Regressions, draw_logistic, redraw_gaps
 from ...models.samplers import diagnostics
 from ...results.chains import Chains
 from ...runtime.compiling import compiled
@@ -65,7 +65,7 @@ def augment_block(
         levels = jnp.argmax(state.scores, axis=1).astype(state.scores.dtype)
         mode = fitter.mode(levels, state.theta, LAST_STEP)
         centred = fitter.centred(levels, mode)
-        theta = fitter.draw(jax.random.key_data(regression_key), centred).coef
+        theta = draw_logistic(jax.random.key_data(regression_key), centred)
         scores = redraw_gaps(gap_key, regressions, theta, outcomes, jnp.asarray(state.scores), fitter.ordinal)
         return State(scores=scores, theta=mode.theta), Kept(scores=scores, theta=theta, centre=centred.theta)
 

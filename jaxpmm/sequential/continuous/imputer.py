@@ -11,7 +11,7 @@ from ...imputation.imputer import Imputer
 from ...imputation.moves import ADDED, CARRIED
 from ...kernels import sequential as kernel
 from ...kernels.arrays import Array
-from ...kernels.conditional import spread_cells
+from ...kernels.conditional import spread_cells, visit_by_visit
 from ...kernels.imputation import Move, moved
 from ...kernels.linalg import take
 from ...kernels.random import normal
@@ -56,7 +56,8 @@ class ContinuousImputer(Imputer):
         carried_gaps = self.on_support(moved(gaps, cells.at_gaps(carried_by_cell).swapaxes(0, 1))) - gap_offset
         history = cells.outcomes.y.T[..., None] + spread_cells(carried_gaps, cells.outcomes.gap.T)
 
-        def impute_visit(history: Array, visit: Array) -> tuple[Array, Array]:
+        def impute_visit(visit: Array, grids: tuple[Array, Array]) -> Array:
+            history, _ = grids
             visit_noise = take(noise, jnp.minimum(cells.number[visit], len(noise) - 1))
             offset = self.offset[visit]
 
@@ -65,15 +66,22 @@ class ContinuousImputer(Imputer):
                 mean = kernel.predicted(cells.regression(task), history, parameters.coef[:, task].T)
                 return self.draw(parameters, task, mean, offset, visit_noise)
 
-            values = jnp.asarray(cells.own(draw_from, visit))
+            return jnp.asarray(cells.own(draw_from, visit))
+
+        def store(visit: Array, grids: tuple[Array, Array], values: Array) -> tuple[Array, Array]:
+            """Put a visit's values in the history as later visits see them, and in the tails as they were drawn."""
+            history, tails = grids
             visit_move = spread_cells(carried_by_cell, cells.number[visit]).swapaxes(0, 1)
-            carried = self.on_support(moved(values, visit_move)) - offset
+            carried = self.on_support(moved(jnp.asarray(values), visit_move)) - self.offset[visit]
             settled = jnp.where(cells.is_imputed(visit)[:, None], carried, history[visit])
-            return jax.lax.dynamic_update_index_in_dim(history, settled, visit, 0), values
+            update = jax.lax.dynamic_update_index_in_dim
+            return update(history, settled, visit, 0), update(tails, values, visit, 0)
 
         tails = history
         if cells.regressions is not None:
-            _, tails = jax.lax.scan(impute_visit, history, jnp.arange(len(history)))
+            # No regression reads its own visit, so it does no harm to store zeros there first.
+            tails = jnp.zeros_like(history)
+            _, tails = visit_by_visit(impute_visit, store, (history, tails), len(history), harmless=tails[0])
         values = moved(cells.gather(tails, gaps), move[CARRIED])
         return jnp.transpose(self.on_support(moved(values, move[ADDED])))
 
