@@ -44,6 +44,7 @@ class EventReader:
     reason: np.ndarray  # each subject's own, which an event with none takes
     day: Label | None
     schedule: Schedule | None
+    observed: np.ndarray  # subjects by visits
     notes: list[str] = field(default_factory=list)  # on what reading did
 
     def from_table(self, source: Source) -> EventList:
@@ -54,18 +55,18 @@ class EventReader:
             warn("The events table has no rows, so every missing outcome is MAR. Leave events= out to use drop-out.")
         require_complete(table[subject_column])
         subject = locate("subject in the events table:", table[subject_column], self.subjects, DataError)
-        visit, when = self._timing(table, subject)
-        _warn_of_misspelt_columns([name for name in table.columns if name not in (subject_column, self.roles.visit)])
-
         nothing = np.full(len(table), None, object)
         own_reason = _optional(table, ["reason", self.roles.reason], nothing)
+        reason = np.where(pd.isna(own_reason), self.reason[subject], own_reason)
+        visit, when = self._timing(table, subject, reason)
+        _warn_of_misspelt_columns([name for name in table.columns if name not in (subject_column, self.roles.visit)])
+
         strategy = _optional(table, ["strategy"], nothing)
         self._check_told_apart(subject, pd.isna(own_reason) & pd.isna(strategy))
         reference = _optional(table, ["reference"], nothing)
         named = ~pd.isna(reference)
         arms = locate("arm in the events table:", reference[named], self.arms, DataError)
         reference[named] = [self.arms[arm] for arm in arms]
-        reason = np.where(pd.isna(own_reason), self.reason[subject], own_reason)
         events = EventList(subject=subject, visit=visit, reason=reason, strategy=strategy, reference=reference)
         return self._in_order(events, when)
 
@@ -116,7 +117,7 @@ class EventReader:
             raise DataError(f"Subject {who} had the event {show(reason)}, and has no {show(name)}. Fill it in.")
         return when
 
-    def _timing(self, table: pd.DataFrame, subject: np.ndarray) -> tuple[np.ndarray, Moments]:
+    def _timing(self, table: pd.DataFrame, subject: np.ndarray, reason: np.ndarray) -> tuple[np.ndarray, Moments]:
         """Return each event's first visit affected, and its study day if it has one.
 
         A visit that is given comes first, and then the first column of days or dates that is filled in.
@@ -137,7 +138,8 @@ class EventReader:
         if self.schedule is not None:
             for name in dict.fromkeys(by_day):
                 wanted = np.isnan(when.day) & ((visit < 0) | (name == by_day[0]))
-                when.day[wanted], when.clock[wanted] = self.schedule.event_days(table[name][wanted], subject[wanted])
+                moments = self.schedule.event_days(table[name][wanted], subject[wanted], reason[wanted])
+                when.day[wanted], when.clock[wanted] = moments
             by_time = (visit < 0) & ~np.isnan(when.day)
             self.schedule.warn_of_odd_visits(subject[by_time])
             visit = np.where(by_time, self.schedule.first_affected(subject, when), visit)
@@ -163,6 +165,10 @@ class EventReader:
         Events that tie are ordered by their words, so that the order of the rows changes nothing.
         """
         events = self._none_after_death(events, when.day)
+        if self.schedule is not None:
+            died = is_death(events.reason)
+            subject = events.subject[died]
+            self.schedule.warn_of_outcomes_after_death(subject, when.day[died] + RECORDED_LATE, self.observed[subject])
         words = [np.asarray(values, str) for values in (events.reference, events.strategy, events.reason)]
         clock = np.nan_to_num(when.clock, nan=SECONDS_A_DAY)
         order = np.lexsort([*words, clock, when.day, events.visit, events.subject])

@@ -18,7 +18,7 @@ ESTIMAND_FRAMEWORK = Note(
     definitions=[f"These strategies are those of the addendum on estimands ({ICH})."], cites=[ICH]
 )
 
-DEATH = r"(?:deaths?|died|dead|deceased|fatal)"
+DEATH = r"(?:deaths?|died|dead|deceased|fatal|dth|mortality|suicide(?! attempt| ideation| risk))"
 OTHER_PERSON = (
     r"(?:care ?(?:giver|taker)|carer|informant|partner|spouse|husband|wife|(?:grand)?(?:parent|mother|father|child)|"
     r"children|son|daughter|brother|sister|sibling|relative|family|friend|guardian|investigator|physician|doctor|"
@@ -26,10 +26,10 @@ OTHER_PERSON = (
 )
 # Phrases that speak of another person's death, as "death in the family" and "spouse died" do, or that deny one.
 NOT_OWN_DEATH = re.compile(
-    rf"\b{DEATH} (?:of|in) (?:\w+ ){{0,4}}?{OTHER_PERSON}\b"
+    rf"\b{DEATH} (?:of|in) (?:(?!by |per )\w+ ){{0,4}}?{OTHER_PERSON}\b"
     rf"|(?<!by )(?<!per )\b{OTHER_PERSON}(?: s| member| has| had| is)* {DEATH}\b"
     rf"|\bdeceased {OTHER_PERSON}\b"
-    rf"|\b(?:no|non|not|without|other than|except|excluding)(?: due to| known| to be)* {DEATH}\b"
+    rf"|\b(?:no|non|not|without|other than|except|excluding|attempted|risk of)(?: due to| known| to be)* {DEATH}\b"
 )
 
 

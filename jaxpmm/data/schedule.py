@@ -15,6 +15,7 @@ from .labels import numbers_in
 DAYS_BEFORE = 30  # an event may precede day 1 by so much, as when treatment starts well after randomisation
 DAYS_AFTER = 90  # and may follow the last window by so much, as in a safety follow-up
 LEAST_WINDOW = 7  # days after a visit's usual day, as most protocols allow
+LAST_WINDOW = 28  # and after the last visit's, at most, unless someone came later
 DAYS_ASTRAY = 300  # a visit so far from its usual day is likely to have the wrong year
 WIDE_SPREAD = 2  # intervals between visits: study days at the first visit vary by far less
 FEWEST_EVENTS = 8  # for their days to say something of their unit
@@ -89,12 +90,12 @@ class Schedule:
     def window_ends(self) -> Float[np.ndarray, " visits"]:
         """A window ends when the last subject came, or a week after the usual day, and at most halfway to the next.
 
-        The last window reaches halfway to where one more visit would be, since no later visit can take its events.
+        The last window has four weeks in place of one, since no later visit can take its events.
         """
         before = np.diff(self.usual, prepend=min(1, self.usual[0]))
         halfway = self.usual + np.append(before[1:], before[-1]) / 2
-        in_use = np.maximum(np.nanmax(self.days, axis=0), self.usual + LEAST_WINDOW)
-        return np.append(np.minimum(halfway, in_use)[:-1], halfway[-1])
+        least = np.append(np.full(len(self.usual) - 1, LEAST_WINDOW), LAST_WINDOW)
+        return np.minimum(halfway, np.maximum(np.nanmax(self.days, axis=0), self.usual + least))
 
     @property
     def first_day(self) -> float:
@@ -109,15 +110,23 @@ class Schedule:
             lead = max(lead, times[0] * np.ptp(self.usual) / np.ptp(times))
         return self.usual[0] - lead
 
-    def event_days(self, column: pd.Series, subject: Int[np.ndarray, " events"]) -> Moments:
-        """Return the study days of a column of study days or dates, and warn of any that are implausible."""
+    def event_days(
+        self, column: pd.Series, subject: Int[np.ndarray, " events"], reason: np.ndarray | None = None
+    ) -> Moments:
+        """Return the study days of a column of study days or dates, and warn of any that are implausible.
+
+        The events of each `reason` may have come from a source of their own, with its own unit.
+        """
         if holds_dates(column):
             moments = self._from_dates(column, subject)
         else:
             moments = read_study_days(column)
             if not self.is_anchored and not np.isnan(moments.day).all():
                 raise DataError(self._needs_start(column, "study days, and the visits have dates"))
-            self._warn_of_larger_unit(column, subject, moments.day)
+            if not self._warn_of_larger_unit(column, subject, moments.day, "events") and reason is not None:
+                for kind in pd.unique(reason[~pd.isna(reason)]):
+                    own = reason == kind
+                    self._warn_of_larger_unit(column, subject[own], moments.day[own], f"events {show(kind)}")
         self._warn_outside_follow_up(column, subject, moments.day)
         return moments
 
@@ -178,18 +187,31 @@ class Schedule:
                     "event's visit in place of its day, or leave out an event that affects none."
                 )
 
-    def _warn_of_larger_unit(self, column: pd.Series, subject: np.ndarray, day: np.ndarray) -> None:
-        """Warn if all the events are very early, though most of their subjects came to visits long after."""
+    def _warn_of_larger_unit(self, column: pd.Series, subject: np.ndarray, day: np.ndarray, events: str) -> bool:
+        """Warn if all the events are very early, though most of their subjects came long after. Say whether it did."""
         given = ~np.isnan(day)
         if given.sum() < FEWEST_EVENTS or np.ptp(day[given]) == 0:
-            return
+            return False
         early = EARLY_SHARE * self.usual[-1]
         stayed = (self.days[subject[given]] > early).any(axis=1)
-        if day[given].max() <= early and stayed.mean() > 0.5:
+        if day[given].max() > early or stayed.mean() <= 0.5:
+            return False
+        warn(
+            f"All {given.sum():,} {events} in {show(column.name)} are by day {day[given].max():g}, and the visits in "
+            f"{show(self.name)} run to about day {self.usual[-1]:g}. Check that both are in one unit, and that the "
+            "events are not in weeks, months or visit numbers. If they are right, give their dates or visits."
+        )
+        return True
+
+    def warn_of_outcomes_after_death(
+        self, subject: Int[np.ndarray, " deaths"], last_day: np.ndarray, observed: Bool[np.ndarray, "deaths visits"]
+    ) -> None:
+        """Warn of those who have an outcome after `last_day`, the latest that a record of theirs could be dated."""
+        came = np.isfinite(last_day) & (observed & (self.days[subject] > last_day[:, None])).any(axis=1)
+        if came.any():
             warn(
-                f"All {given.sum():,} events in {show(column.name)} are by day {day[given].max():g}, and the visits in "
-                f"{show(self.name)} run to about day {self.usual[-1]:g}. Check that both are in one unit, and that the "
-                "events are not in weeks, months or visit numbers. If they are right, give their dates or visits."
+                f"Subject {self._named(subject[came])} has an outcome whose {show(self.name)} is after their death. "
+                "Check the day of each, and its year."
             )
 
     def warn_of_odd_visits(self, subject: Int[np.ndarray, " events"]) -> None:

@@ -45,13 +45,13 @@ def stack(
         frame[trial.roles.baseline] = baselines[data_set, subject]
         frame[_unused("baseline_imputed", frame)] = np.isnan(np.asarray(trial.baseline))[subject]
     replaced = trial.replaced.ravel()[template_row]
-    is_imputed = ~np.isnan(codes) & trial.imputable.ravel()[template_row]
+    failed = trial.failures.ravel()[template_row]
+    is_imputed = (~np.isnan(codes) & trial.imputable.ravel()[template_row]) | (failed & ~replaced)
     changed = ~trial.observed.ravel()[template_row]
     if not isinstance(trial, FollowUp):
         fill_derived(trial, frame, changed)
     if is_adam(trial):
         method = "MI" if draws.method.random else "CONDMEAN"
-        failed = trial.failures.ravel()[template_row]
         derivation = np.select([replaced, failed, is_imputed], ["COMPOSITE", "NRI", method], "")
         mark_adam(trial, frame, changed, np.where(derivation == "", np.array(None), derivation))
     if trial.log:  # the outcome's own column holds the logarithms, as analysed

@@ -196,6 +196,8 @@ class Cmh(Stratified):
     def check_failures(self, trial: Trial, method: Method) -> None:
         if self._own_threshold is None:
             warn_of_unknown_failures(trial, method)
+        else:
+            self._own_threshold.check_failures(trial, method)
 
     def _response(self, imputed: Imputations) -> Response:
         threshold = self._threshold(imputed.outcome)

@@ -17,6 +17,7 @@ from ..core.keywords import guarded
 from ..data.covariates import long_frame
 from ..data.trial import Trial
 from ..errors import SpecificationError, check_choice, check_flag, show, warn
+from ..imputation.derived_columns import conversions
 from ..imputation.imputations import Imputations
 from ..imputation.methods import Method
 from ..imputation.moves import DeltaLike, Moves
@@ -34,6 +35,7 @@ from .gathering import check_complete_df, gather
 from .pool import Levels, Pooled, factor_levels
 
 COPIES = 16  # of the outcomes that a user's function is guessed to hold at once
+EMPTIER = 2  # a column that is empty so many times as often in the imputed rows is likely to come from the outcome
 
 
 class CustomOutputs(NamedTuple):
@@ -69,18 +71,35 @@ def _words_in(function: object, returned: object) -> set[str]:
     return {word for text in texts if isinstance(text, str) for word in [text, *re.findall(r"\w+", text)]}
 
 
-def _warn_of_empty_columns(frame: pd.DataFrame, trial: Trial, used: set[str]) -> None:
-    """Warn of a column that the function uses, and that is empty just where the outcome was filled in."""
+def _warn_of_stale_columns(frame: pd.DataFrame, trial: Trial, used: set[str]) -> None:
+    """Warn of a column that the function uses, and that does not follow the outcome where that was filled in."""
     subject = pd.Index(trial.subjects).get_indexer(frame.get("original_subject", frame[trial.roles.subject]))
-    filled = ~trial.observed[subject, frame[trial.roles.visit].map(trial.visits.index).to_numpy(int)]
-    for name in frame.columns:
+    cell = subject, frame[trial.roles.visit].map(trial.visits.index).to_numpy(int)
+    filled = ~trial.observed[cell]
+    unused = (trial.set_aside | trial.replaced)[cell]
+    advice = f"Only {show(trial.roles.outcome)} is imputed. Derive the column from it within the function."
+    derived = conversions(trial)
+    for name in trial.table.columns:
+        if name not in used or name not in frame or name in trial.roles or not filled.any():
+            continue
         empty = frame[name].isna().to_numpy()
-        if name in used and name not in trial.roles and (empty & filled).any() and not (empty & ~filled).any():
+        if empty[filled].mean() > EMPTIER * empty[~filled].sum() / max(1, (~filled).sum()):
             warn(
                 f"The function uses {show(name)}, which is empty in {(empty & filled).sum():,} of the {filled.sum():,} "
-                f"imputed rows, so they may drop out of the analysis. Only {show(trial.roles.outcome)} is imputed. "
-                "Derive the column from it within the function."
+                f"imputed rows, so they may drop out of the analysis. {advice}"
             )
+        elif (unused & ~empty).any() and name not in derived and _follows_outcome(trial, name):
+            warn(
+                f"The function uses {show(name)}, which keeps its recorded value in {(unused & ~empty).sum():,} rows "
+                f"whose outcome was set aside or replaced. {advice}"
+            )
+
+
+def _follows_outcome(trial: Trial, name: Label) -> bool:
+    """Say whether a column varies between the subjects of a visit, and between the visits of a subject."""
+    table = trial.table
+    by = (table[trial.roles.subject], table[trial.roles.visit])
+    return all((table[name].groupby(groups, observed=True).nunique() > 1).any() for groups in by)
 
 
 @compiled
@@ -169,7 +188,7 @@ class Custom(Analysis):
             frame[trial.roles.visit] = pd.Categorical(frame[trial.roles.visit].astype(object), wanted, ordered=True)
             returned = self.function(frame)
             if not number:
-                _warn_of_empty_columns(frame, imputed.trial, _words_in(self.function, returned))
+                _warn_of_stale_columns(frame, imputed.trial, _words_in(self.function, returned))
             if hasattr(returned, "cov_params") and hasattr(returned, "params"):  # a fitted statsmodels model
                 if getattr(returned, "use_t", False):
                     complete_df = min(complete_df, getattr(returned, "df_resid", np.inf))

@@ -45,6 +45,9 @@ class Responder(BinaryRegression):
     def check_method(self, method: Method) -> None:
         """Allow every method: under CondMean a missing response is its conditional probability."""
 
+    def check_failures(self, trial: Trial, method: Method) -> None:
+        self.threshold.check_failures(trial, method)
+
     def response(self, imputed: Imputations) -> Response:
         return self.threshold.response(imputed)
 

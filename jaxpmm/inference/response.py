@@ -108,7 +108,7 @@ def better_event(trial: Trial, event: Labels) -> str | None:
     """
     if event is None:
         return trial.better
-    levels = trial.levels or np.unique(trial.y[trial.observed]).tolist()
+    levels = Categorical.of(trial).levels
     chosen = sorted(set(event_codes(levels, event)))
     positions = list(range(len(levels)))
     if chosen == positions[-len(chosen) :]:
@@ -233,6 +233,11 @@ class Threshold:
     def better(self, trial: Trial) -> str | None:
         """Say whether a "lower" or a "higher" response rate is better."""
         return trial.better if self.at_most is None else OPPOSITE[trial.better]
+
+    def check_failures(self, trial: Trial, method: Method) -> None:
+        """A threshold on a score defines a response, which is good. On two values it only names one of them."""
+        if len(Categorical.of(trial).levels) == 2:
+            warn_of_unknown_failures(trial, method)
 
     def describe(self, trial: Trial) -> Note:
         measure = {"outcome": "an outcome", "score": "a score"}.get(self.of, f"a {self.of} from baseline")

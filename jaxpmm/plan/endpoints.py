@@ -4,7 +4,7 @@ import re
 from collections.abc import Mapping
 
 from ..data.trial import Trial
-from ..errors import SpecificationError, check_type, show
+from ..errors import SpecificationError, check_type, show, warn
 from ..imputation.handlings import Composite, Estimand, StrategyLike
 from .values import Table
 
@@ -33,6 +33,16 @@ def changed_data(parent: Table, changes: object, is_other: bool = False) -> Tabl
     if is_other:
         kept = {key: value for key, value in parent.items() if key not in OF_THE_OUTCOME}
     return {key: value for key, value in {**kept, **changes}.items() if value != ""}
+
+
+def warn_of_lost_keys(parent: Table, changes: Table) -> None:
+    """Warn of the keys of [data] that a section loses, where only its values show that it has another outcome."""
+    lost = [f"{key} = {parent[key]!r}" for key in OF_THE_OUTCOME if parent.get(key) and key not in changes]
+    if lost:
+        warn(
+            f"This section's data hold other values than [data], so they are taken as another outcome, without "
+            f"{' and '.join(lost)}. Give each key in the section's data, as '' if it does not apply."
+        )
 
 
 def not_for_another_outcome(keys: Table, parent: Trial, own: Trial) -> dict[str, str]:

@@ -22,6 +22,8 @@ FILE_KEYS = ("file", "sheet")
 # A change in these may choose other subjects, or another measurement. Only what is read can tell.
 SOURCE_KEYS = (*FILE_KEYS, "where", "time")
 OF_FOLLOW_UP = ("count", "time", "event")  # the fields that hold a subject's one outcome
+# A later cut of the data corrects a few values: at most this share of those in which unrelated outcomes would differ.
+CORRECTED = 0.1
 
 
 def differs(data: Table, parent: Table, keys: Sequence[str]) -> bool:
@@ -29,13 +31,15 @@ def differs(data: Table, parent: Table, keys: Sequence[str]) -> bool:
 
 
 def is_same_measurement(data: Table, trial: Trial, parent_data: Table, parent: Trial, folder: Path) -> bool:
-    """Say whether two trials hold one measurement: they agree wherever both have a value.
+    """Say whether two trials hold one measurement: they agree nearly wherever both have a value.
 
     Trials with no value in common hold the same one only if they are other subjects of the same file.
     """
-    difference = _differences(trial, parent)
-    if difference.size:
-        return not difference.any()
+    ours, theirs = _shared_values(trial, parent)
+    if ours.size:
+        differing = np.mean(~np.isclose(ours, theirs, rtol=1e-6, atol=0))  # by more than a file's rounding
+        shares = np.unique(theirs, return_counts=True)[1] / theirs.size
+        return bool(differing <= CORRECTED * (1 - shares @ shares))
     return not differs(data, parent_data, (*FILE_KEYS, "time")) and _chooses_subjects(data, parent_data, trial, folder)
 
 
@@ -46,8 +50,8 @@ def _shared(these: Sequence[Label], those: Sequence[Label]) -> tuple[list[int], 
     return shared, [positions[loose(these[k])] for k in shared]
 
 
-def _differences(one: Trial, other: Trial) -> np.ndarray:
-    """Mark the values that differ by more than a file's rounding, among those that both trials have."""
+def _shared_values(one: Trial, other: Trial) -> tuple[np.ndarray, np.ndarray]:
+    """Return each trial's values for the subjects and visits where both have one."""
     own_subjects, other_subjects = _shared(one.subjects, other.subjects)
     own_visits, other_visits = _shared(one.visits, other.visits)
     pairs = [(one.y[np.ix_(own_subjects, own_visits)], other.y[np.ix_(other_subjects, other_visits)])]
@@ -56,7 +60,7 @@ def _differences(one: Trial, other: Trial) -> np.ndarray:
             pairs.append((getattr(one, name)[own_subjects], getattr(other, name)[other_subjects]))
     ours, theirs = (np.concatenate([np.ravel(part).astype(float) for part in parts]) for parts in zip(*pairs))
     both = ~np.isnan(ours + theirs)
-    return ~np.isclose(ours[both], theirs[both], rtol=1e-6, atol=0)
+    return ours[both], theirs[both]
 
 
 def _chooses_subjects(data: Table, parent_data: Table, trial: Trial, folder: Path) -> bool:

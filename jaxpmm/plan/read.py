@@ -19,7 +19,7 @@ from ..files.header import check_version
 from ..text.labels import DisplayLabels
 from . import measurement, values
 from .data import DATA_FILES, read_trial
-from .endpoints import changed_data
+from .endpoints import changed_data, warn_of_lost_keys
 from .inheritance import Parent, inherit
 from .labelling import Source, read_labels
 from .sections import read_analysis, read_tipping
@@ -140,6 +140,7 @@ class Reader:
             return data, True
         if not measurement.differs(data, parent.data, measurement.SOURCE_KEYS):
             return data, False
+        assert isinstance(changes, Mapping)
         as_other = changed_data(parent.data, changes, is_other=True)
         try:
             with collected() as messages:
@@ -147,6 +148,7 @@ class Reader:
         except PmmError:
             if as_other == data:
                 raise
+            warn_of_lost_keys(parent.data, changes)
             return as_other, True  # the parent's levels or logarithm may not suit these values
         is_same = measurement.is_same_measurement(data, trial, parent.data, parent.trial, self.folder)
         if data not in self.data and (is_same or as_other == data):
@@ -154,7 +156,10 @@ class Reader:
             self.read.append(trial)
             for message in messages:
                 warn(message)
-        return (data, False) if is_same else (as_other, True)
+        if is_same:
+            return data, False
+        warn_of_lost_keys(parent.data, changes)
+        return as_other, True
 
     def _parent(self, section: Section) -> Parent | None:
         if section.kind in ("primary", "endpoint") and "endpoint" in section.keys:

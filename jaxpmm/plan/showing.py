@@ -16,6 +16,7 @@ from ..results import endpoints
 from ..results.multiplicity import SEQUENCE, WORDS, check_order, procedure_named, sequence_of
 from ..results.ratios import logarithmic
 from ..results.result import Result
+from ..results.terms import Term
 from ..text.notes import Note
 from ..text.phrases import lowered, quoted, series
 from . import values
@@ -77,6 +78,7 @@ class Family:
 
     def check(self, analyses: Mapping[str, tuple[AnyAnalysis, Trial]]) -> None:
         procedure = procedure_named(self.method)
+        tested = []
         for test in endpoints.chosen_tests(self.tests, list(analyses), procedure):
             analysis, trial = analyses[test.endpoint]
             arms = analysis.compared(trial)
@@ -85,6 +87,10 @@ class Family:
                 position("arm", test.arm, arms)
             if test.term is not None and test.term not in analysis.reported:
                 raise SpecificationError(unknown(f"term of {show(test.endpoint)}:", test.term, analysis.reported))
+            terms = analysis.terms_in(trial)
+            comparison = next((term for term in terms.values() if not term.per_arm), Term(""))
+            tested.append((test.endpoint, comparison if test.term is None else terms[test.term]))
+        endpoints.warn_of_unknown_directions(tested, procedure)
 
     def run(self, results: Mapping[str, Result]) -> Result:
         return endpoints.multiplicity(results, self.method, self.tests)

@@ -8,7 +8,7 @@ import pandas as pd
 from ..core.aliases import Label
 from ..core.keywords import guarded
 from ..data.labels import position
-from ..errors import SpecificationError, check_type, show, show_all, unknown
+from ..errors import SpecificationError, check_type, show, show_all, unknown, warn
 from . import families
 from . import multiplicity as procedures
 from .result import Result
@@ -62,6 +62,16 @@ def check_ordered(test: Chosen, arms: Sequence[Label], procedure: str) -> None:
         )
 
 
+def warn_of_unknown_directions(tests: Sequence[tuple[str, Term]], procedure: str) -> None:
+    """Warn if a harm would stop a fixed sequence at some endpoints, and pass for a benefit at others."""
+    undirected = dict.fromkeys(name for name, term in tests[:-1] if not term.benefit)
+    if procedure == procedures.SEQUENCE and undirected and any(term.benefit for _, term in tests):
+        warn(
+            f"It is not known which direction is better for {show_all(undirected)}, so a significant harm there would "
+            "not stop the fixed sequence. Give its data better='lower' or better='higher'."
+        )
+
+
 def _rows(result: Result, test: Chosen, procedure: str) -> pd.DataFrame:
     check_type(f"The result {show(test.endpoint)}", result, Result, "what an analysis returns")
     rows = result.contrasts(test.visit, test.term or result.tested_term)
@@ -72,6 +82,10 @@ def _rows(result: Result, test: Chosen, procedure: str) -> pd.DataFrame:
     if test.arm is not None:
         rows = rows.iloc[[position("arm", test.arm, arms)]]
     return rows.assign(endpoint=test.endpoint).reindex(columns=COLUMNS)
+
+
+def _term(result: Result, test: Chosen) -> Term:
+    return result.term(test.term or result.tested_term)
 
 
 def _shared_terms(results: Mapping[str, Result]) -> dict[str, Term]:
@@ -115,6 +129,7 @@ def multiplicity(results: Mapping[str, Result], method: str, tests: Sequence[obj
         first = repeated.iloc[0]
         raise SpecificationError(f"The test of {show(first.arm)} in {show(first.endpoint)} is there twice. Remove one.")
     terms = [results[endpoint].term(name) for endpoint, name in zip(table["endpoint"], table["term"])]
+    warn_of_unknown_directions([(test.endpoint, _term(results[test.endpoint], test)) for test in chosen], procedure)
     table["p_adjusted"] = families.adjusted_p(table, terms, procedure, list(range(len(table))))
     return Result(
         title="Tests adjusted for multiplicity",

@@ -30,6 +30,8 @@ def test_only_the_subjects_own_death_is_a_death():
     own = ["Death", "DIED", "CV_DEATH", "Non-CV death", "Death of unknown cause", "Fatal AE", "Reported by wife: dead"]
     others = ["Death of caregiver", "Caregiver's death", "Spouse died", "Death in the family", "Non-fatal MI"]
     others += ["Death of the subject's study partner", "Reason other than death", "Deadline", "Rescue", None, 3]
+    own += ["DTH", "All-cause mortality", "Suicide", "Death in hospital reported by family"]
+    others += ["Suicide attempt", "Attempted suicide", "Risk of suicide"]
     assert is_death(own).all()
     assert not is_death(others).any()
     assert is_death([]).shape == (0,)
@@ -150,13 +152,35 @@ def two_events(*rows):
 
 
 def test_an_event_just_after_death_was_recorded_late():
-    trial = two_events((65, "Adverse event"), (64, "Death"))
+    trial = two_events((66, "Adverse event"), (60, "Death"))
     assert trial.events.every.reason.tolist() == ["Death", "Adverse event"]
     assert trial.events.every.visit.tolist() == [1, 1]
     assert "recorded late" in repr(trial)
     with pytest.raises(pmm.DataError, match="'Rescue' after 'Death'"):
         two_events((40, "Death"), (48, "Rescue"))
     assert two_events((40, "Death of caregiver"), (80, "Rescue")).events.every.visit.tolist() == [1, 2]
+
+
+def test_an_outcome_after_death_is_warned_of():
+    with pytest.warns(pmm.PmmWarning, match="Subject 1 has an outcome whose 'day' is after their death"):
+        two_events((10, "Death"))
+
+
+def test_the_last_window_of_a_long_trial_is_four_weeks():
+    data = table("visit_never_made.csv").query("id != 1 or week < 12")
+    data = data.assign(day=data.week * 45)
+    for day, visit in [(540 + 28, 2), (540 + 29, 3)]:
+        trial = read(data, day="day", events=pd.DataFrame({"id": [1, 2], "day": [day, 200]}))
+        assert trial.events.visit[0] == visit
+
+
+def test_one_reason_in_weeks_is_warned_of():
+    data = table("visit_never_made.csv")
+    ids = data.id.unique()
+    rescues = pd.DataFrame({"id": ids[:9], "day": range(2, 11), "reason": "Rescue"})
+    stops = pd.DataFrame({"id": ids[:3], "day": [40, 50, 70], "reason": "Stopped"})
+    with pytest.warns(pmm.PmmWarning, match="All 9 events 'Rescue' in 'day' are by day 10"):
+        read(data, day="day", events=pd.concat([rescues, stops], ignore_index=True))
 
 
 def test_the_date_is_used_where_the_day_is_empty():

@@ -294,3 +294,28 @@ def test_a_percent_change_gives_the_responders_and_the_return_to_baseline_of_its
 def test_a_significance_level_given_as_the_confidence_level_is_said(example):
     with pytest.warns(pmm.PmmWarning, match=r"give level=0\.95"):
         pmm.mmrm(example, level=0.05)
+
+
+@pytest.mark.parametrize("analysis", ["cmh", "responder"])
+def test_a_threshold_on_two_values_needs_a_direction_for_its_failures(analysis):
+    data = trials.frame()
+    trial = trials.trial(data.assign(y=(data.y > data.y.median()).where(data.y.notna()).astype(float)))
+    with pytest.warns(pmm.PmmWarning, match="wrong if the event is a harm"):
+        pmm.analyze(trial, method=pmm.NRI(), analysis=analysis, at_least=1, visit=12)
+
+
+def test_completed_data_mark_a_non_responder_as_imputed():
+    data = trials.frame()
+    completed = pmm.impute(pmm.fit(trials.trial(data, better="lower"), method=pmm.NRI())).to_frame()
+    assert completed.imputed.tolist() == data.y.isna().tolist()
+
+
+def test_a_function_of_a_column_that_was_not_imputed_is_warned_of():
+    data = trials.frame(160, seed=2).assign(day=lambda rows: 7 * rows.week)
+    data["high"] = (data.y > 0).astype(float).where(data.y.notna() & (data.index > 0))
+    trial = trials.trial(data, events=trials.EVENTS.query("reason == 'Rescue'"), day="day", reason=None)
+    complete = trials.trial(data.assign(high=data.high.fillna(0)), events=trials.EVENTS.iloc[:9], day="day")
+    for own, message in [(trial, "is empty in"), (complete, "keeps its recorded value")]:
+        imputed = pmm.impute(pmm.fit(own, method=pmm.Bayes(20), after_event=False))
+        with pytest.warns(pmm.PmmWarning, match=f"'high', which {message}"):
+            pmm.custom(imputed, lambda rows: (rows.y.mean() + rows.high.mean(), 1.0))

@@ -122,7 +122,7 @@ def test_sweeps_comparisons_and_saved_draws_give_the_same(draws, tmp_path):
     loaded = pmm.load(tmp_path / "draws.npz")
     wanted = pmm.ancova(pmm.impute(draws, pmm.Causal(0.4)), delta=pmm.Delta(2, arm="B")).contrast()
     swept = pmm.sweep(loaded, deltas={pmm.Delta(1, arm="B"): [2]}, k0=[0.4]).iloc[0]
-    compared = pmm.compare(loaded, {"k0": {"strategy": pmm.Causal(0.4), "delta": pmm.Delta(2, arm="B")}}).table.iloc[0]
+    compared = pmm.compare(loaded, [(pmm.Causal(0.4), pmm.Delta(2, arm="B"))]).table.iloc[0]
     for ours in (swept, compared):
         assert [ours.estimate, ours.se, ours.p] == pytest.approx([wanted.estimate, wanted.se, wanted.p], rel=1e-7)
     z = np.column_stack([TRIAL.arm, np.ones(len(TRIAL.y)), TRIAL.baseline])

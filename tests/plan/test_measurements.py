@@ -116,3 +116,20 @@ def test_the_events_tables_handlings_reach_every_section(write):
     study = pmm.run_plan(write(DATA + sections, events))
     for result in [*study.results.values(), pmm.mmrm(study.plan.trial)]:
         assert result.contrast("High").estimate == pytest.approx(-4.661, abs=5e-4)
+
+
+def test_a_later_cut_with_a_few_corrections_is_the_same_measurement(write, tmp_path):
+    SCALES.assign(score=SCALES.score + (SCALES.index % 50 == 0)).to_csv(tmp_path / "later.csv", index=False)
+    plan, said = read(write(f"{DATA}{PRIMARY}[[endpoint]]\ndata.file = 'later.csv'"))
+    assert (plan.steps[1].analysis.margin, plan.trials["Endpoint 1"].better) == (2, "lower")
+    assert "another outcome" not in said
+
+
+def test_keys_of_the_data_are_not_lost_in_silence(write):
+    sequence = "[[multiplicity]]\nmethod = 'fixed sequence'\ntests = [['E', 'High'], ['Primary', 'High']]"
+    _, said = read(write(f"{DATA}[primary]\n[[endpoint]]\nname = 'E'\ndata = {{ {OTHERS[2]} }}\n{sequence}"))
+    assert "without outcome_is = 'score' and better = 'lower'" in said
+    assert "not known which direction is better for 'E'" in said
+    given = f"{OTHERS[2]}, better = 'higher', outcome_is = ''"
+    _, said = read(write(f"{DATA}[primary]\n[[endpoint]]\nname = 'E'\ndata = {{ {given} }}\n{sequence}"))
+    assert "another outcome" not in said and "direction" not in said

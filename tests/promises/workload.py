@@ -117,7 +117,9 @@ def estimands():
     yield "deltas", pmm.ancova(imputed, ADJUST, [Delta(1, arm="B"), Delta(2, reason="Rescue")], visit=12)
     yield "compare", pmm.compare(draws, ["MAR", "CIR", "ALMCF"])
     yield "tipping", pmm.surface(imputed, Delta(1, arm="B")).tipping_point([1])
-    yield "on treatment", pmm.analyze(trial, "MAR", method=pmm.Bayes(200), after_event=False, seed=5, visit=12)
+    with collected():  # that outcomes after death are imputed
+        on_treatment = pmm.analyze(trial, "MAR", method=pmm.Bayes(200), after_event=False, seed=5, visit=12)
+    yield "on treatment", on_treatment
     ordered = pmm.Estimand(trials.ESTIMAND | {"Death": pmm.Composite("worst")}, order=["Stopped"])
     yield "order", pmm.analyze(trial, ordered, method=pmm.CondMean(), visit=12)
     yield "observed", pmm.mmrm(trial, estimand=trials.ESTIMAND | {"Stopped": "MAR"}, visit=12)

@@ -66,6 +66,7 @@ METHODS = {
     "Sequential": ("m = 20", "regressions' parameters"),
     "Washout": ("m = 20", "Washout imputation"),
     "RetrievedDropout": ("m = 20", "retrieved drop-outs"),
+    "NRI": ("", "non-responder imputation"),
 }
 OF_CATEGORIES = {
     "logistic": ("event = 2", "logistic regression"),
@@ -85,7 +86,9 @@ def sections(analyses, methods, more=""):
         yield f"[[sensitivity]]\nname = '{name}'\nanalysis = '{name}'\n{keys}\n{more}\n"
     for name, (keys, _) in methods.items():
         own = "" if name in (*SCHEMES, "CondMean") else MAR
-        yield f"[[sensitivity]]\nname = '{name}'\nmethod = {{ name = '{name}', {keys} }}\n{own}\n"
+        analysis = "analysis = 'cmh'\nat_most = 14" if name == "NRI" else ""
+        method = ", ".join(filter(None, [f"name = '{name}'", keys]))
+        yield f"[[sensitivity]]\nname = '{name}'\nmethod = {{ {method} }}\n{own}\n{analysis}\n"
 
 
 def at_visits():

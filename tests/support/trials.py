@@ -50,7 +50,7 @@ ESTIMAND = {"Stopped": "J2R", "Rescue": pmm.Hypothetical(), "Death": pmm.Composi
 
 
 IDS = np.arange(160) + 101
-KINDS = [("Stopped", IDS[::3], 20), ("Rescue", IDS[::11], 40), ("Death", IDS[4:8], 70)]
+KINDS = [("Stopped", IDS[::3], 20), ("Rescue", IDS[::11], 40), ("Death", IDS[4:8], 80)]
 EVENTS = pd.concat([pd.DataFrame({"id": who, "day": day, "reason": reason}) for reason, who, day in KINDS])
 
 

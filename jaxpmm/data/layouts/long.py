@@ -137,6 +137,7 @@ class LongTable:
                 reason=reason,
                 day=day,
                 schedule=schedule,
+                observed=~np.isnan(y),
             )
             if isinstance(source, Mapping):
                 every = reader.from_columns(self.table, self.row_subject, source)
