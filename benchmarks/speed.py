@@ -18,7 +18,20 @@ import numpy as np
 from scipy.special import stdtr
 
 import jaxpmm as pmm
-from benchmarks import analyses, calibration, counts, fresh, jobs, pages, plans, sites, smooth, structured, survival
+from benchmarks import (
+    analyses,
+    calibration,
+    counts,
+    fresh,
+    jobs,
+    limit,
+    pages,
+    plans,
+    sites,
+    smooth,
+    structured,
+    survival,
+)
 from benchmarks.timing import LONG_RUNS, RUNS, Row, python, timed, warm
 from jaxpmm.runtime.placement import place
 
@@ -143,6 +156,7 @@ def rows() -> Iterator[Row]:
     trial = jobs.antidepressant()
     mice = peer("norm", trial, MICE_IMPUTATIONS)
     yield from main_job(trial, mice)
+    yield from limit.rows()
     yield from command_line(mice)
     yield from fresh.rows()
     yield from plans.rows()
