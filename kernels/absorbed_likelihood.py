@@ -25,7 +25,7 @@ class AbsorbedSample(NamedTuple):
 
 
 def profile(sample: AbsorbedSample, sums: Totals, covariance: Float[Array, "G J J"], reml: Float[Array, ""]) -> Profile:
-    """Compute what `likelihood.profile` gives for the whole design, but that `vcov` is of c alone.
+    """Compute what `likelihood.profile` gives for the whole design, but that `vcov` and `root` are of c alone.
 
     Over each level's subjects, d_s = sum 1' V_i 1 and h_s = sum 1' V_i Z_i / d_s. Then c has the information
     Z' V Z - sum_s d_s h_s' h_s, and given c, a_s has the mean sum 1' V_i y_i / d_s - h_s c and the variance 1 / d_s.
@@ -62,6 +62,7 @@ def profile(sample: AbsorbedSample, sums: Totals, covariance: Float[Array, "G J 
         deviance=deviance,
         coef=sample.to_coef @ jnp.concatenate([c, a]),
         vcov=vcov,
+        root=root,
         precision=precision,
         scatter=precision @ (residual + reml * fitted) @ precision,
     )

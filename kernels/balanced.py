@@ -10,6 +10,7 @@ from jaxtyping import Bool, Float, Int
 
 from .arrays import Array
 from .covariance import Structure
+from .expansion import FEW_VISITS
 from .likelihood import Sample, Totals, is_sound, newton
 from .linalg import take
 from .uncertainty import satterthwaite, uncertainty_from
@@ -55,6 +56,6 @@ def fit_completed(
     sound = is_sound(sample, sums, fit)
     if weight is not None:
         return Fitted(coef=fit.coef, sound=sound)
-    spread = uncertainty_from(structure, sample, sums, fit.theta, shared.reml, kind)
+    spread = uncertainty_from(structure, sample, sums, fit.theta, shared.reml, kind, structure.visits > FEW_VISITS)
     df = satterthwaite(spread, shared.rows)
     return Fitted(coef=fit.coef, sound=sound & jnp.isfinite(df).all(), vcov=spread.vcov, df=df)

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from .arrays import Array
+from .elements import matrix_of
 
 # A start keeps its correlations inside their range, where atanh is finite and R is positive definite.
 START_SHARE_OF_LOWEST = 0.9
@@ -35,10 +36,7 @@ class Unstructured(Structure):
     """theta is the lower triangle itself, so the matrix is linear in it."""
 
     def matrix(self, theta: Float[Array, " q"]) -> Float[Array, "J J"]:
-        rows, columns = np.tril_indices(self.visits)
-        index = np.zeros((self.visits, self.visits), int)
-        index[rows, columns] = index[columns, rows] = np.arange(rows.size)
-        return theta[index]
+        return matrix_of(theta, self.visits)
 
     def start(self, covariance: Float[np.ndarray, "J J"]) -> Float[np.ndarray, " q"]:
         return covariance[np.tril_indices(self.visits)]

@@ -13,6 +13,8 @@ from jaxtyping import Bool, Float, Int
 
 from .arrays import Array
 from .covariance import Structure
+from .directions import Directions, directions_at
+from .elements import elements_of, paired_traces, traces
 from .linalg import cholesky, inverse_root, restrict, solve
 
 MAX_ITERATIONS = 300
@@ -53,6 +55,7 @@ class Profile(NamedTuple):
     vcov: Float[Array, "P P"]
     precision: Float[Array, "p J J"]  # V: the inverse of each pattern's covariance, zero where not observed
     scatter: Float[Array, "p J J"]  # V R V, with R the residual cross-product, plus X vcov X' under REML
+    root: Float[Array, "P P"]  # U, where vcov = U' U
 
 
 class Maximum(NamedTuple):
@@ -117,24 +120,25 @@ def profile(sample: Sample, sums: Totals, covariance: Float[Array, "G J J"], rem
     deviance = sums.subjects @ log_det + jnp.sum(precision * residual) - 2 * reml * jnp.log(jnp.diag(root)).sum()
     fitted = jnp.einsum("pkl,kax,xy,lby->pab", sums.cross[:, :k, :k], basis, vcov, basis)
     scatter = precision @ (residual + reml * fitted) @ precision
-    return Profile(deviance=deviance, coef=coef, vcov=vcov, precision=precision, scatter=scatter)
+    return Profile(deviance=deviance, coef=coef, vcov=vcov, precision=precision, scatter=scatter, root=root)
 
 
-def derivatives(structure: Structure, sample: Sample, sums: Totals, theta: Float[Array, "G q"], at: Profile) -> Slopes:
+def derivatives(directions: Directions, sample: Sample, sums: Totals, at: Profile) -> Slopes:
     """Compute gradient, curvature and Fisher information of the deviance in theta; the last two are one block per
     group.
 
     With Q = V R V: gradient_a = tr((n V - Q) S_a), information_ab = tr(n V S_a V S_b), and
     curvature_ab = tr((2 Q - n V) S_a V S_b) + tr((n V - Q) S_ab), which is the Hessian but for terms in vcov.
     """
-    expected = sums.subjects[:, None, None] * at.precision
-    slope = jnp.einsum("pg,pab->gab", sample.group, expected - at.scatter)
-    jacobian = jax.vmap(jax.jacfwd(structure.matrix))(theta)
-    left = sample.group.T[:, :, None, None] * jnp.stack([2 * at.scatter - expected, expected])[:, None]
-    pairs = jnp.einsum("sgpab,pcd->sgabcd", left, at.precision)
-    curvature, information = jnp.einsum("sgabcd,gbcx,gdaz->sgxz", pairs, jacobian, jacobian)
-    curvature += jax.vmap(jax.hessian(lambda t, s: jnp.sum(s * structure.matrix(t))))(theta, slope)
-    return jnp.einsum("gab,gabx->gx", slope, jacobian), curvature, information
+    slope = jnp.einsum("pg,pab->gab", sample.group, sums.subjects[:, None, None] * at.precision - at.scatter)
+    precision = elements_of(at.precision)
+    expected = sums.subjects[:, None] * precision
+    # Rounding leaves Q a little asymmetric, and near a singular S one triangle of it would lose the digits.
+    left = (
+        sample.group.T[:, :, None] * jnp.stack([elements_of(at.scatter + at.scatter.mT) - expected, expected])[:, None]
+    )
+    curvature, information = directions.twice(paired_traces(left, precision, slope.shape[1]))
+    return directions.once(traces(slope)), curvature + directions.bend(slope), information
 
 
 class _Search(NamedTuple):
@@ -185,7 +189,7 @@ def climb(
         tried = best._replace(theta=theta, covariance=covariance, coef=at.coef, deviance=at.deviance)
         best, slopes = jax.tree.map(
             lambda new, old: jnp.where(gain, new, old),
-            (tried, derivatives(structure, sample, sums, theta, at)),
+            (tried, derivatives(directions_at(structure, theta), sample, sums, at)),
             (best, search.slopes),
         )
         gradient, curvature, information = slopes

@@ -14,9 +14,11 @@ from ..imputation.estimand import without_imputation
 from ..imputation.handlings import StrategyLike
 from ..imputation.listing import Listing
 from ..inference.base import DirectAnalysis
+from ..kernels.expansion import FEW_VISITS
 from ..kernels.uncertainty import Uncertainty, satterthwaite, uncertainty
 from ..models.formula.terms import Contrasts, comparisons_of
 from ..models.model import Model, as_model
+from ..models.normal.closed_form import is_monotone
 from ..models.normal.design import Design, build
 from ..models.normal.reml import REML, LikelihoodFit, estimate, first_estimable
 from ..models.visits import Timepoint
@@ -53,8 +55,8 @@ def lsmean_row(design: Design, visit: int, arm: int, weights: str) -> np.ndarray
     if weights in ("subjects", "rows"):
         rows = aliasing.full.at(visit, arm)
         counts = design.fitted.sum(1) if weights == "rows" else np.ones(len(rows))
-        counts = np.where(np.isfinite(rows).all(1), counts, 0)
-        row = counts @ np.nan_to_num(rows) / counts.sum()
+        known = np.isfinite(rows).all(1)
+        row = counts[known] @ rows[known] / counts[known].sum()
     else:
         row = aliasing.full.row_at_means(visit, arm, weights, design.fitted)
     (needs,) = aliasing.needs(row[None])
@@ -236,7 +238,8 @@ class MixedModelAnalysis(DirectAnalysis):
         placement = place(exact=True, single=True)
         weight = pad(np.ones(len(design.rows)), len(sample.rows))
         arrays = placement.share((sample, weight, fit.fit.theta, np.asarray(self.reml, float)))
-        spread = fetch(placement.run(assess, fit.structure, *arrays, self.vcov))
+        monotone = len(design.visits) > FEW_VISITS and is_monotone(design)
+        spread = fetch(placement.run(assess, fit.structure, *arrays, self.vcov, monotone))
         if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(spread)):
             raise FitError(
                 "The likelihood is flat in some covariance parameter, so there are no degrees of freedom. Try a "

@@ -20,8 +20,8 @@ from ..formula.matrix import COLLINEAR
 from ..formula.variables import times_in_words
 from ..model import SPATIAL, STRUCTURES, structure
 from .absorbed import absorb
+from .closed_form import closed_form, is_monotone
 from .design import Design
-from .gaps import reached
 from .levels import many_levels
 
 REML = "restricted maximum likelihood (REML)"
@@ -164,13 +164,9 @@ def _none_fits(design: Design, failures: dict[str, str]) -> FitError:
 def _fit(design: Design, sample: Sample | AbsorbedSample, code: str, reml: bool) -> Maximum:
     """Return the maximum for one structure. A failure's message goes on from "The covariance cannot be fitted:"."""
     check_estimable(design, code)
-    form = structure_of(design, code)
-    start = _start(design, form)
-    weight = pad(np.ones(len(design.rows)), bucket(len(design.rows)))
-    placement = place(exact=True, single=True)
-    arguments = placement.share((sample, weight, start, np.float64(reml)))
-    search = maximum if isinstance(sample, Sample) else absorbed_maximum
-    fit = fetch(placement.run(search, form, *arguments))
+    fit = closed_form(design, reml) if code == "us" else None
+    if fit is None:
+        fit = _search(design, sample, structure_of(design, code), reml)
     _check_not_singular(design, fit)
     if not fit.converged and code == SPATIAL and (np.tanh(fit.theta[:, 1:]) < NO_CORRELATION).any():
         raise FitError("its correlation tends to zero, and it cannot be negative. 'cs' and 'ar1' allow that.")
@@ -180,6 +176,15 @@ def _fit(design: Design, sample: Sample | AbsorbedSample, code: str, reml: bool)
             "determine every variance and correlation."
         )
     return fit
+
+
+def _search(design: Design, sample: Sample | AbsorbedSample, form: Structure, reml: bool) -> Maximum:
+    """Return where Newton's method ends, whether or not it converged."""
+    weight = pad(np.ones(len(design.rows)), bucket(len(design.rows)))
+    placement = place(exact=True, single=True)
+    arguments = placement.share((sample, weight, _start(design, form), np.float64(reml)))
+    search = maximum if isinstance(sample, Sample) else absorbed_maximum
+    return fetch(placement.run(search, form, *arguments))
 
 
 def _check_not_singular(design: Design, fit: Maximum) -> None:
@@ -234,7 +239,7 @@ def _own_coefficients(design: Design) -> list[int]:
     no gaps, and a mean that shares no coefficient between visits.
     """
     at_least = [1] * len(design.visits)
-    if design.groups > 1 or (reached(design.fitted) != design.fitted).any():
+    if design.groups > 1 or not is_monotone(design):
         return at_least
     if len(at_least) > 1 and many_levels(design.matrix) is not None:  # the visits share the levels' coefficients
         return at_least
