@@ -3,10 +3,7 @@
 Each fit has a new process and no cache, so its time includes compiling.
 """
 
-import io
 import json
-import subprocess
-import tarfile
 import tempfile
 from collections.abc import Iterator
 from pathlib import Path
@@ -15,10 +12,9 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from .plans import unpack_release
 from .timing import Row, python
 
-ROOT = Path(__file__).parents[1]
-RELEASE = "5a1f22d"  # 0.2.0
 SUBJECTS = 1000
 VISITS = 50
 DROPOUT = 0.3  # by the last visit
@@ -28,10 +24,8 @@ MOST_GIGABYTES = 2
 
 FIT = """
 import json, resource, sys, time
-path, vcov, tree = sys.argv[1:]
-sys.path.insert(0, tree)
 import jaxpmm as pmm
-assert pmm.__file__.startswith(tree)
+path, vcov = sys.argv[1:]
 trial = pmm.Trial.from_long(
     path, subject="subject", visit="visit", arm="arm", outcome="score", baseline="baseline", reference="Placebo"
 )
@@ -67,19 +61,9 @@ def table(gaps: float = 0, subjects: int = SUBJECTS, visits: int = VISITS) -> pd
     return frame.assign(visit=np.tile(visit + 1, subjects), score=np.where(missing, np.nan, y).ravel())
 
 
-def release(folder: Path) -> Path:
-    """Unpack the release so that it can be imported from the folder."""
-    archive = subprocess.run(
-        ["git", "archive", RELEASE, "jaxpmm", "kernels"], cwd=ROOT, check=True, capture_output=True
-    )
-    with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
-        files.extractall(folder, filter="data")
-    (folder / "kernels").rename(folder / "jaxpmm" / "kernels")
-    return folder
-
-
-def measure(data: Path, vcov: str = "model", tree: Path = ROOT) -> Measured:
-    return Measured(*json.loads(python("-c", FIT, str(data), vcov, str(tree))))
+def measure(data: Path, vcov: str = "model", release: Path | None = None) -> Measured:
+    """Fit the data in a new process, with this version or with the one in the folder `release`."""
+    return Measured(*json.loads(python("-c", FIT, str(data), vcov, folder=release)))
 
 
 def rows() -> Iterator[Row]:
@@ -90,7 +74,8 @@ def rows() -> Iterator[Row]:
         table().to_csv(monotone, index=False)
         table(GAPS).to_csv(with_gaps, index=False)
 
-        old, new = measure(monotone, tree=release(folder)), measure(monotone)
+        unpack_release(folder)
+        old, new = measure(monotone, release=folder), measure(monotone)
         np.testing.assert_allclose(new.contrast, old.contrast, rtol=1e-6)
         yield Row(job, new.seconds, old.seconds / new.seconds, "times as fast as 0.2.0", at_least=LEAST_RATIO)
         for data, words in [(monotone, "Kenward-Roger"), (with_gaps, f"Kenward-Roger and {GAPS:.0%} gaps")]:

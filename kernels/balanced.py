@@ -10,7 +10,7 @@ from jaxtyping import Bool, Float, Int
 
 from .arrays import Array
 from .covariance import Structure
-from .expansion import FEW_VISITS
+from .expansion import repays_factoring
 from .likelihood import Sample, Totals, is_sound, newton
 from .linalg import take
 from .uncertainty import satterthwaite, uncertainty_from
@@ -56,6 +56,6 @@ def fit_completed(
     sound = is_sound(sample, sums, fit)
     if weight is not None:
         return Fitted(coef=fit.coef, sound=sound)
-    spread = uncertainty_from(structure, sample, sums, fit.theta, shared.reml, kind, structure.visits > FEW_VISITS)
+    spread = uncertainty_from(structure, sample, sums, fit.theta, shared.reml, kind, monotone=repays_factoring(sample))
     df = satterthwaite(spread, shared.rows)
     return Fitted(coef=fit.coef, sound=sound & jnp.isfinite(df).all(), vcov=spread.vcov, df=df)

@@ -102,6 +102,12 @@ def expand(directions: Directions, sample: Sample, sums: Totals, at: Profile) ->
     )
 
 
+def repays_factoring(sample: Sample) -> bool:
+    """Say whether `expand_monotone` has visits enough to be quicker, and features few enough to be smaller."""
+    k, visits, terms = sample.basis.shape
+    return visits > FEW_VISITS and 2 * sample.group.shape[1] * k**2 <= terms**2
+
+
 def expand_monotone(covariance: Float[Array, "G J J"], sample: Sample, sums: Totals, at: Profile) -> Expansion:
     """Compute the expansion for an unstructured covariance S = L L', when no pattern has a gap.
 

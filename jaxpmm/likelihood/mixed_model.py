@@ -14,7 +14,7 @@ from ..imputation.estimand import without_imputation
 from ..imputation.handlings import StrategyLike
 from ..imputation.listing import Listing
 from ..inference.base import DirectAnalysis
-from ..kernels.expansion import FEW_VISITS
+from ..kernels.expansion import repays_factoring
 from ..kernels.uncertainty import Uncertainty, satterthwaite, uncertainty
 from ..models.formula.terms import Contrasts, comparisons_of
 from ..models.model import Model, as_model
@@ -238,7 +238,7 @@ class MixedModelAnalysis(DirectAnalysis):
         placement = place(exact=True, single=True)
         weight = pad(np.ones(len(design.rows)), len(sample.rows))
         arrays = placement.share((sample, weight, fit.fit.theta, np.asarray(self.reml, float)))
-        monotone = len(design.visits) > FEW_VISITS and is_monotone(design)
+        monotone = repays_factoring(sample) and is_monotone(design)
         spread = fetch(placement.run(assess, fit.structure, *arrays, self.vcov, monotone))
         if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(spread)):
             raise FitError(

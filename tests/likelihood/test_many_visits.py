@@ -79,7 +79,7 @@ def assert_is_textbook(found, slopes, restricted=True):
     [(0, None), (0, pmm.Model("sex + base + arm*week", by_arm=True)), (0.08, pmm.Model("sex + arm*week", by_arm=True))],
 )
 def test_an_unstructured_fit_is_the_textbooks(monkeypatch, gaps, model, restricted):
-    monkeypatch.setattr(mixed_model, "FEW_VISITS", 7)
+    monkeypatch.setattr(mixed_model, "repays_factoring", lambda sample: True)
     found = pmm.mmrm(visits(8, gaps=gaps), model, restricted, "kenward-roger" if restricted else "model")
     assert_is_textbook(found, units(8), restricted)
 

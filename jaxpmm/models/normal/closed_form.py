@@ -8,7 +8,8 @@ from ...kernels.likelihood import LEAST_VARIANCE, Maximum
 from .design import Design
 from .gaps import reached
 
-LEAST_SHARE = 1e-4  # of a visit's variance left by the earlier ones. Below it the search decides if there is a maximum
+# If the earlier visits leave less than this share of a visit's variance, the search decides whether there is a maximum.
+LEAST_SHARE = 1e-4
 
 
 def is_monotone(design: Design) -> bool:
