@@ -65,7 +65,8 @@ def _triangles(design: Design) -> list[Float[np.ndarray, "n n"]] | None:
     triangles = []
     for j in reversed(range(visits)):
         width = k + j + 1
-        triangle = np.linalg.qr(np.vstack([triangle[:, :width], design.rows[attended == j + 1, :width]]), mode="r")
+        rows = np.vstack([triangle[:, :width], design.rows[attended == j + 1, :width]])
+        triangle = np.asarray(np.linalg.qr(rows, mode="r"))
         squares = np.maximum((triangle[:, k:] ** 2).sum(0), LEAST_VARIANCE * np.sum(attended > j))
         if len(triangle) < width or (np.diag(triangle)[k:] ** 2 < LEAST_SHARE * squares).any():
             return None
