@@ -32,6 +32,7 @@ from .congenial import ModelTerm, warn_of_lacking
 from .estimates import Estimates, is_untouched, notes_of, pooled_correlation, pooled_table, rule_for
 from .linear import LinearForm
 from .margins import are_logarithms, check_hypothesis
+from .steps import StepForm
 
 
 def check_trial(trial: object) -> None:
@@ -250,6 +251,7 @@ class Analysis(AnyAnalysis):
     takes_failures: ClassVar[bool] = False
     reads_every_visit: ClassVar[bool] = False
     integrates: ClassVar[bool] = False  # whether it has a limit at M = infinity, which needs no completed data
+    quick_tipping: ClassVar[bool] = False  # whether its surfaces search with as few analyses as they can
 
     @property
     def df_form(self) -> str:
@@ -363,6 +365,23 @@ class Analysis(AnyAnalysis):
 
         Args:
             imputed: The imputations.
+
+        Returns:
+            The form, or None.
+        """
+        return None
+
+    def step_form(
+        self, imputed: Imputations, moves: Moves, deltas: Sequence[Delta], arm: Label, term: str
+    ) -> StepForm | None:
+        """Return one row as a function of counts of responders, where it is that. A surface then imputes only once.
+
+        Args:
+            imputed: The imputations.
+            moves: The deltas that are applied throughout.
+            deltas: The surface's axes.
+            arm: The row's arm.
+            term: The row's term.
 
         Returns:
             The form, or None.

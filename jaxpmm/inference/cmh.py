@@ -9,12 +9,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
-from scipy.special import ndtri
 
-from ..core.aliases import Labels, Notes
+from ..core.aliases import Label, Labels, Notes
 from ..core.keywords import guarded
+from ..data.labels import position
 from ..data.trial import Trial
 from ..errors import SpecificationError, show
+from ..imputation.deltas import Delta
 from ..imputation.imputations import Imputations
 from ..imputation.methods import Method
 from ..imputation.moves import DeltaLike, Moves
@@ -24,16 +25,14 @@ from ..kernels.arrays import Array
 from ..kernels.conditional import spread_cells
 from ..models.formula.terms import describe_comparisons
 from ..names import register
-from ..results.columns import pooled_columns
-from ..results.hypothesis import Hypothesis
 from ..results.result import Result
-from ..results.rules import Pooling
 from ..results.terms import LOG_ODDS_RATIO, RISK, RISK_DIFFERENCE, TEST, Term, common
 from ..runtime.compiling import compiled
 from ..runtime.padding import bucket, pad
 from ..text.literature import MANTEL
 from ..text.notes import Note, combined, short_only
 from ..text.phrases import series
+from .chi_square import ChiSquareSteps, pooled_chi_square, transformed
 from .choosing import run_verb, verb_of
 from .estimates import COMPLETED, Estimates, rule_for
 from .response import (
@@ -47,6 +46,7 @@ from .response import (
     levels_of,
     warn_of_unknown_failures,
 )
+from .steps import StepForm, steps_of
 from .stratified import ByArm, Stratified, strata_of, stratified_by, without_variance
 
 CMH_TEST = "cmh test"
@@ -64,7 +64,7 @@ class CmhInputs(NamedTuple):
     coding: Coding
 
 
-Pair = tuple[jax.Array, jax.Array]  # estimates and their variances
+Pair = tuple[Array, Array]  # estimates and their variances
 
 
 @compiled
@@ -92,34 +92,16 @@ def cmh_chunk(shared: CmhInputs, values: jax.Array, weights: jax.Array | None) -
     return jax.vmap(at_each_visit, (None, None, 0, 0))(shared.y, shared.cell, shared.coding.of(values), weights)
 
 
-# Those of the cube root of a chi-square of one degree of freedom, by Wilson and Hilferty (1931).
-MEAN = 7 / 9
-VARIANCE = 2 / 9
-LEAST_P = 1e-300  # a smaller one has no normal deviate in floating point
+def _z_and_root(tables: kernel.Tables) -> Pair:
+    roots = np.asarray(kernel.signed_root(tables))
+    return transformed(roots), roots
 
 
-def pooled_chi_square(
-    roots: Float[np.ndarray, "data_sets tests"], rule: Pooling, hypothesis: Hypothesis
-) -> dict[str, np.ndarray]:
-    """Pool each data set's signed root of its chi-square into a result's columns (Ratitch, Lipkovich and O'Kelly 2013).
-
-    z = (chi-square^(1/3) - 7/9) / sqrt(2/9) has variance 1 and is pooled by Rubin's rules. Its upper tail is the
-    two-sided p. That z has no direction, so the estimate is the normal deviate that has the same p, with the sign of
-    the mean root. One-sided tests and tipping points then read it as they read any other row.
-    """
-    z = (np.cbrt(roots**2) - MEAN) / np.sqrt(VARIANCE)
-    null = np.zeros(roots.shape[1])
-    pooled = pooled_columns(rule, z, np.ones_like(z), Hypothesis(alternative="greater"), null)
-    size = -ndtri(np.maximum(pooled["p"], LEAST_P) / 2)
-    deviate = np.where(roots.mean(0) < 0, -size, size)
-    density = np.exp(-(size**2) / 2) / np.sqrt(2 * np.pi)
-    return {
-        **pooled,
-        **hypothesis.test(deviate, np.ones_like(size), np.full_like(size, np.inf), null),
-        "mc_estimate": pooled["mc_p"] / (2 * density),
-        "mc_se": null,
-        "mc_p": pooled["mc_p"] * hypothesis.sides / 2,
-    }
+STEP_FORMS = {
+    RISK_DIFFERENCE: (StepForm, kernel.crossed_risk_difference),
+    LOG_ODDS_RATIO: (StepForm, kernel.log_odds_ratio),
+    CMH_TEST: (ChiSquareSteps, _z_and_root),
+}
 
 
 @register("cmh")
@@ -220,9 +202,30 @@ class Cmh(Stratified):
             empty=np.zeros((len(trial.arms), bucket(len(strata.names)))),
             coding=response.coding,
         )
-        workspace = len(visits) * (3 * size + 8 * shared.empty.size)
-        by_term = response.imputed.map(cmh_chunk, shared, moves, workspace)
+        by_term = response.imputed.map(cmh_chunk, shared, moves, self._workspace(trial, len(strata.names)))
         return {name: ByArm(*map(np.asarray, pair)) for name, pair in by_term.items()}
+
+    def _workspace(self, trial: Trial, strata: int) -> int:
+        return len(self.visits(trial)) * (3 * bucket(len(trial.subjects)) + 8 * len(trial.arms) * bucket(strata))
+
+    def step_form(
+        self, imputed: Imputations, moves: Moves, deltas: Sequence[Delta], arm: Label, term: str
+    ) -> StepForm | None:
+        method = imputed.draws.method
+        if term not in STEP_FORMS or method.weighted or not method.random or method.repeats > 1 or imputed.count < 2:
+            return None
+        trial = imputed.trial
+        (visit,) = self.visits(trial)
+        strata = strata_of(trial, self.strata)
+        count = len(strata.names)
+        in_arms = [trial.arm == position("arm", arm, trial.arms), trial.arm == 0]
+        group = np.select(in_arms, [strata.code, count + strata.code], -1)
+        steps = steps_of(self._response(imputed), moves, deltas, visit, group, 2 * count, self._workspace(trial, count))
+        if steps is None:
+            return None
+        kind, statistic = STEP_FORMS[term]
+        rule = rule_for(imputed, np.inf, self.df_form, untouched=False)
+        return kind(steps=steps, statistic=statistic, rule=rule, hypothesis=self.hypothesis)
 
     def estimates(self, imputed: Imputations, moves: Moves) -> Estimates:
         """Analyse every data set. The test's estimate in a data set is the signed root of its chi-square."""

@@ -177,6 +177,7 @@ class OddsRegression(VisitByVisit):
     name: ClassVar[str]  # in a title
     remark: ClassVar[Note]  # on how to read the result
     is_ordinal: ClassVar[bool] = True  # whether the order of the outcome's categories matters
+    quick_tipping: ClassVar[bool] = True
 
     adjust: Adjust = None
     contrasts: Contrasts = None

@@ -1,9 +1,10 @@
 """What every surface offers, whether it is exact, smooth or imputes again at each point."""
 
+import dataclasses
 from abc import abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, ClassVar, NamedTuple, Protocol, TypeAlias, overload
+from typing import TYPE_CHECKING, ClassVar, NamedTuple, Protocol, Self, TypeAlias, overload
 
 import equinox as eqx
 import jax
@@ -45,6 +46,13 @@ CANNOT_TRACE = (
     "This surface imputes again at each point, so it cannot run under jit, vmap or grad. Use its smooth(), or grid()."
 )
 
+# A quick search stops where the limit is this near to the value, in standard errors. That is kept between two shares of
+# the limit's Monte Carlo error, since the steps in a result grow as the imputations get fewer.
+QUICK_IN_SES = 0.002
+QUICK_IN_MC_ERRORS = (0.05, 0.1)
+LEAST_IN_SES = 1e-9  # for an analysis with no Monte Carlo error
+NOT_SOUGHT = " No later crossing was sought; thorough() on the surface looks for them."
+
 Untraced: TypeAlias = float | Sequence[float] | np.ndarray
 # From the amount of each delta to the contrast's row of the result.
 RowAt: TypeAlias = Callable[[tuple[float, ...]], pd.Series]
@@ -73,6 +81,7 @@ class SurfaceDescription:
     visit: Label = None  # None for a trial that has no visits
     among: str = ""  # the subgroup, as `target` words it
     descriptions: Mapping[str, Note] = field(default_factory=dict)
+    quick: bool = False  # whether searches run as few analyses as they can
 
     def __post_init__(self) -> None:
         separate(self)
@@ -87,6 +96,21 @@ class SurfaceDescription:
         row = self.row_at(point)
         critical = 0 if tail is None else stdtrit(row["df"], tail)
         return float(np.hypot(row["mc_estimate"], critical * row["mc_se"]))
+
+    def near_enough(self, point: np.ndarray, tail: Scalar | None) -> float:
+        """Say how far from zero a quick search may leave the slack, by the errors at this point."""
+        se = self.row_at(point)["se"]
+        least, most = np.multiply(QUICK_IN_MC_ERRORS, self.limit_error(point, tail))
+        return float(max(np.clip(QUICK_IN_SES * se, least, most), LEAST_IN_SES * se))
+
+
+class Crossings(NamedTuple):
+    """The distances along a line at which a conclusion changes, and at which the opposite conclusion does."""
+
+    own: np.ndarray
+    opposite: np.ndarray
+    holds_at_start: bool
+    stopped: bool = False  # whether the search ended at the first of them
 
 
 class Probability(NamedTuple):
@@ -218,6 +242,18 @@ class AnySurface(eqx.Module):
         """
         self._refuse_traced("smooth", (box, tolerance))
         return self._smooth(as_box(box, self.names), tolerance, most_points)
+
+    def thorough(self) -> Self:
+        """Make searches find every crossing to full precision, however many analyses that takes.
+
+        Only surfaces of counts, times to event and logistic regressions do less by default.
+
+        Returns:
+            The same surface, which shares the analyses that this one remembers.
+        """
+        if not self.about.quick:
+            return self
+        return dataclasses.replace(self, about=dataclasses.replace(self.about, quick=False))
 
     def _smooth(self, box: Box, tolerance: float | None, most_points: int | None) -> "AnySurface":
         raise SpecificationError(f"A {type(self).__name__} has no smooth surface.")
@@ -430,7 +466,8 @@ class AnySurface(eqx.Module):
 
         Returns:
             The tipping point, with a warning if there is none. A smooth surface looks within its box, and confirms the
-            point on the analysis itself. Under a JAX transform an exact or smooth surface gives `delta`, `distance` and
+            point on the analysis itself. For counts, times and logistic regression see `thorough`.
+            Under a JAX transform an exact or smooth surface gives `delta`, `distance` and
             `tips` alone, which are differentiable in `direction`, `alpha`, `value` and `start`, and not confirmed.
 
         Example:
@@ -457,13 +494,16 @@ class AnySurface(eqx.Module):
             )
         return self._first_crossing(criterion, conclusion, start, direction)
 
+    def _search(self, conclusion: Conclusion, either_side: bool, start: np.ndarray, direction: np.ndarray) -> Crossings:
+        own, holds_at_start = self.crossings(conclusion, start, direction)
+        opposite = self.crossings(conclusion.opposite(), start, direction)[0] if either_side else np.zeros(0)
+        return Crossings(own=own, opposite=opposite, holds_at_start=holds_at_start)
+
     def _first_crossing(
         self, criterion: Criterion, conclusion: Conclusion, start: np.ndarray, direction: np.ndarray
     ) -> TippingPoint:
-        own, holds_at_start = self.crossings(conclusion, start, direction)
-        opposite = np.zeros(0)
-        if criterion.either_side:
-            opposite, _ = self.crossings(conclusion.opposite(), start, direction)
+        own, opposite, holds_at_start, stopped = self._search(conclusion, criterion.either_side, start, direction)
+        not_sought = NOT_SOUGHT if stopped else ""
         crossings = np.sort(np.concatenate([own, opposite]))
         claim = criterion.words(conclusion.side)
         other_way = criterion.favoured(-conclusion.side)
@@ -485,7 +525,8 @@ class AnySurface(eqx.Module):
                 message += f" It first holds at {at(own[0])}."
             if opposite.size and opposite[0] == crossings[0]:
                 message += f" It turns significant the other way, with {other_way}, at {at(opposite[0])}."
-            return not_tipping("not significant", message, self.names, crossings, self.notes, errors)
+            point = not_tipping("not significant", message + not_sought, self.names, crossings, self.notes, errors)
+            return dataclasses.replace(point, later_turns=not_sought)
         if not own.size:
             message = f"The conclusion never tips: {claim} holds all the way in this direction."
             if np.isfinite(reach := self.reach(start, direction)):
@@ -493,7 +534,7 @@ class AnySurface(eqx.Module):
                 message = f"The conclusion does not tip within the box: {claim} holds as far as its edge, at {edge}."
             return not_tipping("never", message, self.names, crossings, self.notes, errors)
         distance = float(own[0])
-        later_turns = f" {later_turn_words(crossings, opposite, at, other_way)}" if crossings.size > 1 else ""
+        later_turns = f" {later_turn_words(crossings, opposite, at, other_way)}" if crossings.size > 1 else not_sought
         delta = start + distance * direction
         return TippingPoint(
             delta=delta,

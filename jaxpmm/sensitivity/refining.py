@@ -2,6 +2,7 @@
 
 import dataclasses
 import itertools
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +18,7 @@ from .series import Series, errors, fit_series, values_of
 MOST_DELTAS = 5
 FIRST_POINTS_A_DELTA = 8  # besides the corners
 LEAST_CHECKS = 16  # a fit is checked at this many new points, or at half as many as it used if that is more
+QUICK_TRIES = (4, 12)  # the points, besides the first ones, with which a quick surface tries to do without new ones
 POINTS_A_DELTA = 200  # the default of `most_points`
 MOST_POINTS = 5000
 LEAST_TOLERANCE = 1e-3  # in SEs, for an analysis with little Monte Carlo error or none
@@ -39,11 +41,38 @@ class Refined(NamedTuple):
     checked: int  # and at how many others its error was measured
 
     def note(self, names: list[str]) -> str:
+        where = f"at those and {self.checked} other points"
+        if not self.checked:
+            where = f"at those and with each of {self.fitted - _outermost(len(names))} of them left out in turn"
         return (
             f"Chebyshev series over {self.form.box.words(names)}, fitted to the analysis at {self.fitted} points; "
-            f"the largest error in the estimate or a limit, at those and {self.checked} other points, is "
+            f"the largest error in the estimate or a limit, {where}, is "
             f"{self.error:.2g} SE, and the Monte Carlo error is {self.mc_error:.2g} SE"
         )
+
+
+def _outermost(width: int) -> int:
+    """Count the points that every fit needs: the one with no delta, and the corners."""
+    return 1 + 2**width
+
+
+def _rounds(fitted: int, most_points: int, quick: bool) -> Iterator[tuple[int, int]]:
+    """Yield how many points each round fits, and at how many others it checks the fit."""
+    if quick:
+        yield from ((fitted + more, 0) for more in QUICK_TRIES if fitted + more <= most_points)
+    while fitted + LEAST_CHECKS <= most_points:
+        checked = min(max(LEAST_CHECKS, fitted // 2), most_points - fitted)
+        yield fitted, checked
+        fitted += checked
+
+
+def _left_out_error(box: Box, points: np.ndarray, exact: np.ndarray, hypothesis: Hypothesis) -> float:
+    """Return the largest error at a point when the whole fit, with its choice of degrees, is made without it."""
+    predicted = exact.copy()
+    for k in range(_outermost(points.shape[1]), len(points)):
+        without = fit_series(box, np.delete(points, k, 0), np.delete(exact, k, 0), hypothesis)
+        predicted[k] = without.values(points[k : k + 1])[0]
+    return float(errors(predicted, exact, hypothesis).max())
 
 
 def refine(surface: AnySurface, box: Box, tolerance: float | None, most_points: int | None) -> Refined:
@@ -54,29 +83,30 @@ def refine(surface: AnySurface, box: Box, tolerance: float | None, most_points: 
     width = len(surface.names)
     if width > MOST_DELTAS:
         raise SpecificationError(f"A smooth surface has at most {MOST_DELTAS} deltas, and this has {width}.")
-    fitted = 1 + 2**width + FIRST_POINTS_A_DELTA * width
+    first = _outermost(width) + FIRST_POINTS_A_DELTA * width
+    quick = surface.about.quick
     if most_points is None:
         most_points = POINTS_A_DELTA * width
-    check_count("most_points", most_points, fitted + LEAST_CHECKS, MOST_POINTS)
+    check_count("most_points", most_points, first + (QUICK_TRIES[0] if quick else LEAST_CHECKS), MOST_POINTS)
     if tolerance is not None:
         check_number("tolerance", tolerance, above=0)
 
     sequence = _points(box, most_points)
-    while True:
-        checked = min(max(LEAST_CHECKS, fitted // 2), most_points - fitted)
+    for fitted, checked in _rounds(first, most_points, quick):
         points = sequence[: fitted + checked]
         analysed = _analysed(surface, points)
         hypothesis = _tested(surface.about.hypothesis, analysed)
         exact = values_of(analysed)
         form = fit_series(box, points[:fitted], exact[:fitted], hypothesis)
         error = float(errors(form.values(points), exact, hypothesis).max())
+        if not checked:
+            error = max(error, _left_out_error(box, points, exact, hypothesis))
         mc_errors = np.array([surface.about.limit_error(point, hypothesis.tail) for point in points]) / analysed.se
         # Far out every imputation gives the same answer, so the mean over a wide box says too little by itself.
         mc_error = float(max(mc_errors[0], np.sqrt(np.mean(mc_errors**2))))
         wanted = max(mc_error, LEAST_TOLERANCE) if tolerance is None else tolerance
-        if error <= wanted or len(points) + LEAST_CHECKS > most_points:
+        if error <= wanted:
             break
-        fitted = len(points)
     if error > wanted:
         warn(
             f"After {len(points)} analyses the smooth surface is still off by up to {error:.2g} standard errors, where "

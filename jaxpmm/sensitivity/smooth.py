@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
+from typing import Self
 
 import equinox as eqx
 import numpy as np
@@ -12,12 +13,14 @@ from .box import Box, point_words
 from .prior import MOST_OUTSIDE
 from .quadratic import Conclusion, Point
 from .refining import refine
+from .secant import Gap, close_in
 from .series import SCAN_POINTS, Series
 from .traceable import TraceableSurface
 
 SMOOTHING_NOTE = "Smoothing"
 DOUBT = 2  # the analysis itself is asked wherever the slack is within this many times the measured error of zero
 ROOT_TOLERANCE = 1e-9  # relative to the distance
+NEWTON_TRIES = 4
 NEGLIGIBLE_OUTSIDE = 0.001  # the share of a prior outside the box that needs no warning
 
 
@@ -45,6 +48,9 @@ class SmoothSurface(TraceableSurface):
     def box(self) -> list[tuple[float, float]]:
         """The lowest and highest value of each delta."""
         return self.form.box.ranges
+
+    def thorough(self) -> Self:
+        return dataclasses.replace(super().thorough(), reimputed=self.reimputed.thorough())
 
     def _smooth(self, box: Box, tolerance: float | None, most_points: int | None) -> AnySurface:
         return smoothed(self.reimputed, box, tolerance, most_points)
@@ -78,7 +84,41 @@ class SmoothSurface(TraceableSurface):
 
     def crossings(self, conclusion: Conclusion, start: np.ndarray, direction: np.ndarray) -> tuple[np.ndarray, bool]:
         self._check_known(start)
-        return self._confirmed_crossings(conclusion, lambda t: start + t * direction, self.reach(start, direction))
+        confirmed = self._quick_crossings if self.about.quick else self._confirmed_crossings
+        return confirmed(conclusion, lambda t: start + t * direction, self.reach(start, direction))
+
+    def _quick_crossings(
+        self, conclusion: Conclusion, path: Callable[[float], np.ndarray], end: float
+    ) -> tuple[np.ndarray, bool]:
+        """Find the same crossings as `_confirmed_crossings`, less closely and with a few analyses for each.
+
+        The analysis is asked for a sign only where the series leave it in doubt.
+        """
+        half = self.about.near_enough(np.zeros(len(self.names)), conclusion.tail) / 2
+
+        def aimed(distance: float) -> float:
+            return self.reimputed.slack(conclusion, path(distance)[None])[0] + half
+
+        scanned = np.linspace(0, end, SCAN_POINTS)
+        points = np.array([path(distance) for distance in scanned])
+        slack = self.slack(conclusion, points)
+        doubt = DOUBT * self.error * self.evaluate(points).se
+        asked = _worth_asking(slack, doubt)
+        holds = [slack[k] > 0 if abs(slack[k]) > doubt[k] else aimed(scanned[k]) > half for k in asked]
+        crossings = []
+        for before in np.flatnonzero(np.diff(holds)):
+            first, last = asked[before : before + 2]
+            near, far = scanned[[first, last]]
+            sign = 1 if holds[before] else -1
+
+            def gap(distance: float, sign: int = sign) -> float:
+                return sign * aimed(distance)
+
+            t = _by_newton(gap, scanned[first : last + 1], sign * (slack[first : last + 1] + half), half)
+            if t is None and not gap(near) > 0 > gap(far):  # the series are further off than their error says
+                return self._confirmed_crossings(conclusion, path, end)
+            crossings.append(close_in(gap, {near: gap(near), far: gap(far)}, half) if t is None else t)
+        return np.array(crossings), bool(holds[0])
 
     def _confirmed_crossings(
         self, conclusion: Conclusion, path: Callable[[float], np.ndarray], end: float
@@ -147,7 +187,22 @@ class SmoothSurface(TraceableSurface):
         return share._replace(mc_error=share.mc_error + outside)
 
 
-def _worth_asking(slack: np.ndarray, doubt: float) -> np.ndarray:
+def _by_newton(gap: Gap, distances: np.ndarray, series: np.ndarray, tolerance: float) -> float | None:
+    """Find where the gap is within the tolerance of zero, or give up. `series` is the smooth gap at the distances."""
+    if not (np.diff(series) < 0).all():
+        return None
+    offset = 0.0  # of the series, at the last point that was analysed
+    for _ in range(NEWTON_TRIES):
+        if not series[0] > offset > series[-1]:
+            break
+        t = float(np.interp(-offset, -series, distances))
+        if abs(gap(t)) <= tolerance:
+            return t
+        offset -= gap(t)
+    return None
+
+
+def _worth_asking(slack: np.ndarray, doubt: float | np.ndarray) -> np.ndarray:
     """Return the positions in a scan of its ends, and of each doubtful stretch's two sides and least and greatest
     slack."""
     doubtful = np.abs(slack) <= doubt

@@ -33,6 +33,7 @@ from ..results.result import Result
 from ..results.rules import Rubin
 from ..results.terms import CONTRAST, Term
 from ..text.notes import full_notes
+from . import staircase
 from .base import SurfaceDescription
 from .coefficients import coefficients, is_linear
 from .exact import Surface
@@ -74,7 +75,8 @@ def surface(
 
     Returns:
         A `Surface`, which is exact and differentiable, for ANCOVA of unbounded normal imputations. Otherwise a
-        `ReimputedSurface`, which imputes again at each point, and whose `smooth` is quick and differentiable.
+        `ReimputedSurface`, which imputes again at each point, and whose `smooth` is quick and differentiable. For
+        `cmh` with shifts of different subjects it gives the same numbers from one pass over the imputations.
 
     Example:
         >>> imputed = pmm.impute(pmm.fit(pmm.example_trial(), seed=1))
@@ -232,15 +234,20 @@ class Target:
             scaled = [one.times(amount) for one, amount in zip(deltas, amounts)]
             return self.analysis.run(imputed, [*throughout, *scaled])
 
-        @functools.lru_cache(maxsize=POINTS_REMEMBERED)
-        def row_at(amounts: tuple[float, ...]) -> pd.Series:
-            with quiet():  # building the surface gave the warnings
-                return result_at(amounts).contrast(self.arm, term=self.term)
-
         unmoved = result_at((0.0,) * len(deltas))
         row = unmoved.contrast(self.arm, term=self.term)
         with quiet():
             moves = resolve(imputed, delta)
+            form = self.analysis.step_form(imputed, moves, deltas, row.get("arm"), row["term"])
+
+        @functools.lru_cache(maxsize=POINTS_REMEMBERED)
+        def row_at(amounts: tuple[float, ...]) -> pd.Series:
+            if not any(amounts):
+                return row
+            with quiet():  # building the surface gave the warnings
+                counted = None if form is None else staircase.row_at(form, np.array(amounts))
+                return result_at(amounts).contrast(self.arm, term=self.term) if counted is None else counted
+
         notes = {heading: text for heading, text in full_notes(unmoved).items() if heading != "Delta"} | moves.notes
         notes["Outcomes"] = describe_counts(imputed.decisions, moved_cells(imputed.trial, [*moves.deltas, *deltas]))
         description = SurfaceDescription(
@@ -255,9 +262,10 @@ class Target:
             term=unmoved.term(row["term"]),
             visit=self._visit(imputed.trial),
             among=self._among(),
+            quick=self.analysis.quick_tipping or isinstance(imputed.trial, FollowUp),
         )
         largest_moves = np.abs(directions(imputed, deltas)).max((1, 2, 3))
-        return ReimputedSurface(description, largest_moves)
+        return ReimputedSurface(description, largest_moves, form)
 
     def _hypothesis(self, name: str) -> Hypothesis:
         """Return the hypothesis.

@@ -49,11 +49,11 @@ def test_a_responder_surface_is_within_its_error_at_new_points(responders):
 
 def test_a_tipping_point_is_the_analysis_own(responders):
     imputed, smooth = responders
-    found = smooth.tipping_point([-1, 1])
+    found = smooth.thorough().tipping_point([-1, 1])
     there = analysed(imputed, found.delta)
     assert found.point.p == there.p
     assert analysed(imputed, found.delta * (1 - 1e-4)).p < 0.05 <= there.p
-    again = smooth.reimputed.tipping_point([-1, 1])
+    again = smooth.reimputed.thorough().tipping_point([-1, 1])
     assert found.distance == pytest.approx(again.distance, rel=1e-3)
     assert found.mc_error == pytest.approx(again.mc_error, rel=0.3)
 
@@ -148,7 +148,7 @@ def test_the_smallest_tipping_point_is_confirmed(responders):
     boundary = smooth.boundary([-8, 8], [-8, 8])[smooth.names]
     assert found.distance == pytest.approx(np.linalg.norm(boundary, axis=1).min(), abs=3 * found.mc_error.max())
     bounded = smooth.smallest_tipping(bounds=([0, -8], [0, 8]))
-    assert bounded.distance == pytest.approx(smooth.tipping_point([0, 1]).distance, rel=1e-3)
+    assert bounded.distance == pytest.approx(smooth.thorough().tipping_point([0, 1]).distance, rel=1e-3)
 
 
 @pytest.mark.slow
