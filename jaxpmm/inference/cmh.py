@@ -305,7 +305,7 @@ class Cmh(Stratified):
             for visit in self.visits(trial)
             for arm in range(1, len(trial.arms))
         ]
-        rows = tests[is_imputed]
+        rows = tests[np.array(is_imputed, bool)]
         if len(rows):
             rule = rule_for(imputed, np.inf, self.df_form, untouched=False)
             for name, column in pooled_chi_square(estimates.estimates[:, rows], rule, self.hypothesis).items():

@@ -18,7 +18,7 @@ from .series import Series, errors, fit_series, values_of
 MOST_DELTAS = 5
 FIRST_POINTS_A_DELTA = 8  # besides the corners
 LEAST_CHECKS = 16  # a fit is checked at this many new points, or at half as many as it used if that is more
-QUICK_TRIES = (4, 12)  # the points, besides the first ones, with which a quick surface tries to do without new ones
+QUICK_TRIES = (0, 4, 12)  # the points, besides its first ones, with which a quick surface tries to do without new ones
 POINTS_A_DELTA = 200  # the default of `most_points`
 MOST_POINTS = 5000
 LEAST_TOLERANCE = 1e-3  # in SEs, for an analysis with little Monte Carlo error or none
@@ -56,10 +56,13 @@ def _outermost(width: int) -> int:
     return 1 + 2**width
 
 
-def _rounds(fitted: int, most_points: int, quick: bool) -> Iterator[tuple[int, int]]:
+def _rounds(width: int, most_points: int, quick: bool) -> Iterator[tuple[int, int]]:
     """Yield how many points each round fits, and at how many others it checks the fit."""
+    fitted = _outermost(width) + FIRST_POINTS_A_DELTA * width
     if quick:
-        yield from ((fitted + more, 0) for more in QUICK_TRIES if fitted + more <= most_points)
+        least = max(fitted, _outermost(width) + LEAST_CHECKS)
+        most = min(most_points, fitted + LEAST_CHECKS - 1)
+        yield from ((least + more, 0) for more in QUICK_TRIES if least + more <= most)
     while fitted + LEAST_CHECKS <= most_points:
         checked = min(max(LEAST_CHECKS, fitted // 2), most_points - fitted)
         yield fitted, checked
@@ -83,16 +86,15 @@ def refine(surface: AnySurface, box: Box, tolerance: float | None, most_points: 
     width = len(surface.names)
     if width > MOST_DELTAS:
         raise SpecificationError(f"A smooth surface has at most {MOST_DELTAS} deltas, and this has {width}.")
-    first = _outermost(width) + FIRST_POINTS_A_DELTA * width
     quick = surface.about.quick
     if most_points is None:
         most_points = POINTS_A_DELTA * width
-    check_count("most_points", most_points, first + (QUICK_TRIES[0] if quick else LEAST_CHECKS), MOST_POINTS)
+    check_count("most_points", most_points, sum(next(_rounds(width, MOST_POINTS, quick))), MOST_POINTS)
     if tolerance is not None:
         check_number("tolerance", tolerance, above=0)
 
     sequence = _points(box, most_points)
-    for fitted, checked in _rounds(first, most_points, quick):
+    for fitted, checked in _rounds(width, most_points, quick):
         points = sequence[: fitted + checked]
         analysed = _analysed(surface, points)
         hypothesis = _tested(surface.about.hypothesis, analysed)

@@ -102,9 +102,9 @@ class SmoothSurface(TraceableSurface):
         scanned = np.linspace(0, end, SCAN_POINTS)
         points = np.array([path(distance) for distance in scanned])
         slack = self.slack(conclusion, points)
-        doubt = DOUBT * self.error * self.evaluate(points).se
+        doubt = DOUBT * self.error * np.asarray(self.evaluate(points).se)
         asked = _worth_asking(slack, doubt)
-        holds = [slack[k] > 0 if abs(slack[k]) > doubt[k] else aimed(scanned[k]) > half for k in asked]
+        holds = [slack[k] > 0 if abs(slack[k]) > doubt[k] else aimed(float(scanned[k])) > half for k in asked]
         crossings = []
         for before in np.flatnonzero(np.diff(holds)):
             first, last = asked[before : before + 2]

@@ -49,7 +49,7 @@ def test_a_tipping_point_takes_ten_analyses_and_a_smooth_surface_25(kind, exampl
     smooth = surface.smooth(box)
     assert 1 + analyses(surface) - used <= 25
     assert smooth.error <= smooth.mc_error
-    assert "20 of them left out in turn" in smooth.notes["Smoothing"]
+    assert "of them left out in turn" in smooth.notes["Smoothing"]
     points = np.random.default_rng(0).uniform(*np.transpose(box), (8, 2))
     wanted = surface(points)
     # The error is the largest of a sample, so another sample may pass it, but not by far.
