@@ -48,7 +48,7 @@ for (const form of forms) move(form, "range", [-0.75, 1.5]);
 
 
 def planned(surface, ranges=None):
-    return run_tipping(SimpleNamespace(surface=lambda _: surface, axes=surface.names, ranges=ranges), None)
+    return run_tipping(SimpleNamespace(surface=lambda _: surface, axes=surface.names, ranges=ranges, flat={}), None)
 
 
 def separating(d):
