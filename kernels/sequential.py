@@ -82,10 +82,26 @@ def draw_normal(
     key_data: Bits, roots: Float[Array, "B T W W"], df: Float[Array, " T"]
 ) -> tuple[Float[jax.Array, "B T W-1"], Float[Array, "B T"]]:
     """Compute the SD from RSS / chi2(n - p), and then normal coefficients, for each of B keys."""
-    sd = roots[..., -1, -1] / jnp.sqrt(chi_square(key_data, df)).T
-    centre = roots[..., -1, :-1]
-    noise = normal(key_data, centre[0].size, centre.dtype).T.reshape(centre.shape)
-    return solve_lower(roots[..., :-1, :-1], centre + sd[..., None] * noise, transpose=True), sd
+    by_element = roots.transpose(2, 3, 1, 0)
+    terms, regressions, draws = by_element[-1, :-1].shape
+    sd = by_element[-1, -1] / jnp.sqrt(chi_square(key_data, df))
+    noise = normal(key_data, regressions * terms, roots.dtype).reshape(regressions, terms, draws).swapaxes(0, 1)
+    return _solve_transposed(by_element[:-1, :-1], by_element[-1, :-1] + sd * noise).T, sd.T
+
+
+def _solve_transposed(lower: Float[Array, "P P T B"], b: Float[Array, "P T B"]) -> Float[jax.Array, "P T B"]:
+    """Compute L'^-1 b. A CPU is quicker to substitute in all the systems at once than to call LAPACK for each."""
+    row = jnp.arange(len(b))[:, None, None]
+
+    def substitute(step: Int[jax.Array, ""], x: Float[jax.Array, "P T B"]) -> Float[jax.Array, "P T B"]:
+        j = len(b) - 1 - step
+        solved = x[j] / lower[j, j]
+        return jnp.where(row < j, x - lower[j] * solved, jnp.where(row == j, solved, x))
+
+    return jax.lax.platform_dependent(
+        cpu=lambda: jax.lax.fori_loop(0, len(b), substitute, b),
+        default=lambda: solve_lower(lower.transpose(3, 2, 0, 1), b.T, transpose=True).T,
+    )
 
 
 class _Rows(NamedTuple):

@@ -127,7 +127,7 @@ def describe_later_strategies(listing: Listing) -> Notes:
     groups: dict[tuple[Label, Label, str], set[int]] = {}
     for row, prevailing in zip(subject, listing.prevailing[subject, visit]):
         strategy = listing.strategies[listing.strategy_of[row]].name
-        groups.setdefault((names[prevailing], names[listing.followed[row]], strategy), set()).add(row)
+        groups.setdefault((names[prevailing], names[listing.followed[row]], strategy), set()).add(int(row))
     clauses = [
         f"for {counted(len(members))} who had both, {first} sets the outcomes aside, and from {second} on they are "
         f"imputed under that event's {strategy}"

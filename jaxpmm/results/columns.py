@@ -94,7 +94,7 @@ def _percentile_columns(samples: np.ndarray, hypothesis: Hypothesis, null: np.nd
 
 def table_of(parts: Sequence[Mapping[str, Iterable[object]]]) -> pd.DataFrame:
     """Return one table from parts that have the same columns. Labels keep their types."""
-    return pd.DataFrame({name: _joined([part[name] for part in parts]) for name in parts[0]})
+    return pd.DataFrame({name: _joined([part[name] for part in parts]) for name in parts[0]}, copy=False)
 
 
 def _joined(pieces: list[Iterable[object]]) -> np.ndarray | list[object]:

@@ -49,6 +49,9 @@ class Pooling(eqx.Module):
     exact: ClassVar[bool] = False  # whether it has no Monte Carlo error
     leading: ClassVar[int] = 0  # 1 if the batch starts with the full data, which then give the estimate
 
+    # Equinox makes a pytree of each method as it is looked up, which takes longer than these methods take to run.
+    __getattribute__ = object.__getattribute__
+
     @property
     def percentile(self) -> bool:
         """Whether limits and p are percentiles of the batch, and not Student's."""

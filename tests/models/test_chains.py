@@ -148,3 +148,18 @@ def test_short_chains_agree_with_long_ones_and_with_nuts(make):
     assert short.ess.min() > 2500
     assert_agree(short, every_draw(trial, pmm.Bayes(10_000, chains=16)))
     assert_agree(short, every_draw(trial, pmm.Bayes(2000, sampler="nuts")))
+
+
+@pytest.mark.parametrize(("draws", "thin"), [(1, 1), (3, 2), (chains.BLOCK, 3)])
+def test_a_block_in_one_call_is_its_sweeps_one_by_one(estimate, draws, thin):
+    data = Autoregression(rho=np.array(0.8))
+    bits = keys(1, "posterior", 5)
+    state = jax.tree.map(lambda leaf: np.repeat(leaf, 5, 0), estimate.parameters)
+    with jax.enable_x64(True):
+        *last, drawn = chains.advance(data, bits, state, chains.Block(np.int32(draws), np.int32(thin)))
+        for draw in range(draws):
+            for _ in range(thin):
+                bits, state, _ = chains.advance(data, bits, state, None)
+            np.testing.assert_allclose(np.asarray(drawn.coef)[draw], state.coef, atol=1e-12)
+    np.testing.assert_array_equal(last[0], bits)
+    np.testing.assert_allclose(last[1].root, state.root, atol=1e-12)

@@ -9,6 +9,7 @@ import math
 from typing import NamedTuple, Protocol
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, UInt32
 
@@ -87,12 +88,36 @@ class Run(NamedTuple):
         return f"Gibbs sampler, {self.chains:,} chains{parents}{thinning}, {self.warm_up.sweeps:,} sweeps of warm-up"
 
 
+class Block(NamedTuple):
+    """The work of one call on a CPU. NumPy's numbers count as arrays, so one program serves all values."""
+
+    draws: np.int32  # at most BLOCK
+    thin: np.int32
+
+
 @compiled
 def advance(
-    data: Sweeping, key_data: UInt32[jax.Array, "chains 2"], state: Parameters
-) -> tuple[UInt32[jax.Array, "chains 2"], Parameters]:
-    """Return each chain's key and parameters after one more sweep."""
-    return following(key_data), data.sweep(key_data, state)
+    data: Sweeping, key_data: UInt32[jax.Array, "chains 2"], state: Parameters, block: Block | None
+) -> tuple[UInt32[jax.Array, "chains 2"], Parameters, Parameters | None]:
+    """Return each chain's key and parameters after one more sweep, or after a block, and then its draws too."""
+    if block is None:
+        return following(key_data), data.sweep(key_data, state), None
+
+    def sweep(
+        number: jax.Array, so_far: tuple[jax.Array, Parameters, Parameters]
+    ) -> tuple[jax.Array, Parameters, Parameters]:
+        bits, current, drawn = so_far
+        current = data.sweep(bits, current)
+        # The last of a draw's sweeps is the one that stays.
+        drawn = jax.tree.map(
+            lambda whole, part: jax.lax.dynamic_update_index_in_dim(whole, part, number // block.thin, 0),
+            drawn,
+            current,
+        )
+        return following(bits), current, drawn
+
+    room = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (BLOCK, *leaf.shape)), state)
+    return jax.lax.fori_loop(np.int32(0), block.draws * block.thin, sweep, (key_data, state, room))
 
 
 def by_family(draws: list[list[Parameters]], chains: int, families: int) -> Parameters:
@@ -195,14 +220,19 @@ class _Chains:
         chunks = len(self.states)
         per_block = BLOCK * self.chunk_size
 
-        def next_block(draws_before: int) -> list[Parameters]:
+        sizes = [min(BLOCK, length - first) for first in range(0, length, BLOCK)]
+        make = self._next_in_one_call if self.placement.on_cpu else self._next
+
+        def next_block(draws_before: int) -> Parameters | list[Parameters]:
             block, chunk = divmod(draws_before // per_block, chunks)
-            return self._next(chunk, min(BLOCK, length - block * BLOCK), thin)
+            return make(chunk, sizes[block], thin)
 
         by_chunk: list[list[Parameters]] = [[] for _ in self.states]
-        total = math.ceil(length / BLOCK) * chunks * per_block
+        total = len(sizes) * chunks * per_block
         for draws_before, drawn in self.placement.results(next_block, total, per_block, label):
-            by_chunk[draws_before // per_block % chunks] += drawn
+            block, chunk = divmod(draws_before // per_block, chunks)
+            one_by_one = [Parameters(*draw) for draw in zip(*drawn)] if isinstance(drawn, Parameters) else drawn
+            by_chunk[chunk] += one_by_one[: sizes[block]]
         return [list(draw) for draw in zip(*by_chunk)]
 
     def draw_on_device(self, length: int, thin: int) -> list[list[Parameters]]:
@@ -220,8 +250,19 @@ class _Chains:
         with self.placement.active():
             for _ in range(length):
                 for _ in range(thin):
-                    key_data, state = advance(self.data, key_data, state)
+                    key_data, state, _ = advance(self.data, key_data, state, None)
                 drawn.append(state)
+        self.states[chunk] = (key_data, state)
+        return drawn
+
+    def _next_in_one_call(self, chunk: int, length: int, thin: int) -> Parameters:
+        """Return the same draws as the first of BLOCK rows.
+
+        On a CPU a loop costs no wait, and a call from the host costs a good part of a sweep.
+        """
+        block = Block(draws=np.int32(length), thin=np.int32(thin))
+        key_data, state, drawn = self.placement.run(advance, self.data, *self.states[chunk], block)
+        assert drawn is not None
         self.states[chunk] = (key_data, state)
         return drawn
 

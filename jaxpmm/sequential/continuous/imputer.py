@@ -19,6 +19,8 @@ from ...kernels.sequential import Outcomes, Regressions
 from ..cells import Cells
 from ..fitting import Drawn
 
+Grids = tuple[jax.Array, jax.Array]  # the history and the tails
+
 
 class ContinuousImputer(Imputer):
     """Values are (outcome - centre) / scale. The regressions see them less each visit's `offset`."""
@@ -54,9 +56,9 @@ class ContinuousImputer(Imputer):
         gap_offset = self.gap_offset[:, None]
         gaps = jnp.asarray(parameters.gaps).T + gap_offset
         carried_gaps = self.on_support(moved(gaps, cells.at_gaps(carried_by_cell).swapaxes(0, 1))) - gap_offset
-        history = cells.outcomes.y.T[..., None] + spread_cells(carried_gaps, cells.outcomes.gap.T)
+        history = jnp.add(cells.outcomes.y.T[..., None], spread_cells(carried_gaps, cells.outcomes.gap.T))
 
-        def impute_visit(visit: Array, grids: tuple[Array, Array]) -> Array:
+        def impute_visit(visit: Array, grids: Grids) -> Array:
             history, _ = grids
             visit_noise = take(noise, jnp.minimum(cells.number[visit], len(noise) - 1))
             offset = self.offset[visit]
@@ -68,7 +70,7 @@ class ContinuousImputer(Imputer):
 
             return jnp.asarray(cells.own(draw_from, visit))
 
-        def store(visit: Array, grids: tuple[Array, Array], values: Array) -> tuple[Array, Array]:
+        def store(visit: Array, grids: Grids, values: Array) -> Grids:
             """Put a visit's values in the history as later visits see them, and in the tails as they were drawn."""
             history, tails = grids
             visit_move = spread_cells(carried_by_cell, cells.number[visit]).swapaxes(0, 1)
