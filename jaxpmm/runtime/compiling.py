@@ -12,13 +12,20 @@ import numpy as np
 from jax.tree_util import PyTreeDef
 
 from . import cache, executables
+from .threads import default_threads
 
 Output = TypeVar("Output")
 ArrayLeaf: TypeAlias = jax.Array | np.ndarray | np.generic
-CompilerOptions: TypeAlias = dict[str, bool | str]
+CompilerOptions: TypeAlias = dict[str, bool | int | str]
 
 # XLA's older CPU code generator compiles these programs in half the time, and YNNPACK is slow on short sums.
-QUICK: CompilerOptions = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_experimental_ynn_fusion_type": ""}
+# Its default of 32 pieces for parallel code generation costs a tenth more work than a few do, for the same code.
+# A lower optimisation level is no use: at 0 a multiply and an add are not fused, which moves float32 random numbers.
+QUICK: CompilerOptions = {
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_cpu_experimental_ynn_fusion_type": "",
+    "xla_cpu_parallel_codegen_split_count": max(default_threads() // 2, 1),
+}
 
 # At some shapes XLA's GPU compiler fails on a product that it has fused for Triton. Without Triton, cuBLAS does it.
 TRITON_FAILURE = "Couldn't find output tile sizes"
@@ -42,12 +49,15 @@ def storing_programs(allowed: bool) -> Iterator[None]:
 @functools.cache
 def _options() -> CompilerOptions:
     """Return those of QUICK that this XLA has."""
-    one_at_a_time = [{name: value} for name, value in QUICK.items()]
-    for options in [QUICK, *one_at_a_time]:
-        with contextlib.suppress(jax.errors.JaxRuntimeError, ValueError):
-            jax.jit(lambda: 0, compiler_options=options).lower().compile()
-            return options
-    return {}
+    return QUICK if _accepted(QUICK) else {name: value for name, value in QUICK.items() if _accepted({name: value})}
+
+
+def _accepted(options: CompilerOptions) -> bool:
+    try:
+        jax.jit(lambda: 0, compiler_options=options).lower().compile()
+    except (jax.errors.JaxRuntimeError, ValueError):
+        return False
+    return True
 
 
 def is_array(leaf: object) -> TypeGuard[ArrayLeaf]:

@@ -1,5 +1,6 @@
 """A surface on every combination of some values of its deltas."""
 
+import itertools
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -116,6 +117,23 @@ def points(axes: Sequence[np.ndarray], start: int, count: int) -> np.ndarray:
         number, index = np.divmod(number, len(axes[k]))
         grid[:, k] = axes[k][index]
     return grid
+
+
+def halton(width: int, count: int) -> np.ndarray:
+    """Return the first points of Halton's sequence in the unit cube. SciPy has it too, but is slow to import.
+
+    Coordinate k of point i is the digits of i, in the base of the k-th prime, reflected about the decimal point.
+    """
+    primes = (n for n in itertools.count(2) if all(n % divisor for divisor in range(2, n)))
+    bases = np.array(list(itertools.islice(primes, width)))
+    left = np.arange(count)[:, None]
+    place = 1 / bases
+    sequence = np.zeros((count, width))
+    while left.any():
+        left, digit = np.divmod(left, bases)
+        sequence += digit * place
+        place = place / bases
+    return sequence
 
 
 def frame(names: Sequence[str], at: np.ndarray, values: Point) -> pd.DataFrame:

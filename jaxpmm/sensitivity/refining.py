@@ -12,6 +12,7 @@ from ..results.hypothesis import Hypothesis
 from ..runtime.progress import steps
 from .base import AnySurface
 from .box import Box, point_words
+from .grid import halton
 from .quadratic import Point
 from .series import Series, errors, fit_series, values_of
 
@@ -123,11 +124,9 @@ def _points(box: Box, count: int) -> np.ndarray:
 
     Any first part of that sequence covers the box evenly, so refining wastes no analysis.
     """
-    from scipy.stats import qmc
-
     width = len(box.low)
     corners = np.array(list(itertools.product(*box.ranges)))
-    uniform = qmc.Halton(width, scramble=False).random(count)[2:]  # its first two are a corner and, if 1-D, the middle
+    uniform = halton(width, count)[2:]  # its first two are a corner and, if 1-D, the middle
     return np.vstack([box.clipped(np.zeros(width)), corners, box.unscaled(np.cos(np.pi * uniform))])[:count]
 
 

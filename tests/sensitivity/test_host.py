@@ -12,6 +12,7 @@ from jaxpmm.kernels.student import tails, upper_quantile
 from jaxpmm.results.hypothesis import Hypothesis
 from jaxpmm.sensitivity import host
 from jaxpmm.sensitivity.box import Box
+from jaxpmm.sensitivity.grid import halton
 from jaxpmm.sensitivity.quadratic import Conclusion, Quadratic
 from jaxpmm.sensitivity.series import Series
 
@@ -45,6 +46,11 @@ def test_a_large_grid_in_jax_has_the_same_numbers(surface, monkeypatch):
     small = surface.evaluate(POINTS)
     monkeypatch.setattr(host, "MOST_FLOATS", 0)
     np.testing.assert_allclose(surface.evaluate(POINTS), small, rtol=1e-11)
+
+
+@given(width=st.integers(1, 8), count=st.integers(1, 900))
+def test_haltons_sequence_is_scipys(width, count):
+    np.testing.assert_allclose(halton(width, count), stats.qmc.Halton(width, scramble=False).random(count), atol=1e-15)
 
 
 def forms(exact):
