@@ -29,8 +29,7 @@ MOST_BOXES = 8
 # The smooth surface is only for the eye, so it is refined less than by default. These are in standard errors, and give
 # way to a larger Monte Carlo error.
 ERROR_WANTED = 0.025
-ERROR_WANTED_QUICKLY = 0.05  # of a surface that runs as few analyses as it can
-LARGEST_ERROR_SHOWN = 0.1
+LARGEST_ERROR_SHOWN = 0.1  # a surface that runs as few analyses as it can is refined only to this
 MOST_POINTS_AN_AXIS = 60
 
 
@@ -165,7 +164,7 @@ def _smoothed(surface: ReimputedSurface, ranges: list[Range]) -> SmoothSurface |
     box = np.array([(min(low, 0), max(high, 0)) for low, high in ranges], float)
     origin = np.zeros(len(box))
     mc_error = surface.about.limit_error(origin, surface.about.hypothesis.tail) / float(surface(origin).se)
-    tolerance = max(ERROR_WANTED_QUICKLY if surface.about.quick else ERROR_WANTED, mc_error)
+    tolerance = max(LARGEST_ERROR_SHOWN if surface.about.quick else ERROR_WANTED, mc_error)
     problem = ""
     for _ in range(MOST_BOXES):
         try:

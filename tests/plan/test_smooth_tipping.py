@@ -91,6 +91,15 @@ def test_a_linear_analysis_needs_few_points():
     assert len(asked) < 9 * 9  # the coarse plot alone took that many
 
 
+def test_a_quick_surface_needs_fewer_and_has_the_same_tipping_points():
+    surface = formula(lambda d: 3 + np.expm1(d[0] / 4) - 4 * np.tanh(d[1] / 4), 2, mc_error=0.03, quick=True)
+    found = planned(surface)
+    assert surface.about.source.cache_info().misses <= 25 + 2 * 10
+    wanted = [surface.thorough().tipping_point([0, 1]).distance]
+    assert found.points[1].crossings[:1] == pytest.approx(wanted, abs=0.003)
+    assert found.points[0].status == "never"
+
+
 @pytest.mark.slow
 def test_dragging_a_responder_analysis_in_chromium_gives_pythons_values(tmp_path):
     outside.need_chromium()

@@ -94,6 +94,7 @@ def test_only_unbounded_values_under_rubins_rules_are_counted(method, counted):
         assert_is_the_analysis(imputations(method, composite=False), ARMS, [[-2, 1], [1, 2]], counted=counted)
 
 
+@pytest.mark.slow
 def test_a_surface_runs_the_analysis_once_and_has_the_same_tipping_point(monkeypatch):
     def make():
         return pmm.surface(imputations(composite=False), ARMS, analysis=pmm.cmh, arm="C", **OPTIONS)
