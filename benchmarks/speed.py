@@ -25,6 +25,7 @@ from benchmarks import (
     fresh,
     jobs,
     limit,
+    many_visits,
     pages,
     plans,
     sites,
@@ -164,7 +165,7 @@ def rows() -> Iterator[Row]:
     yield from surfaces(trial)
     yield from other_methods(trial, mice)
     yield from larger_trial(jobs.bcva())
-    for module in (analyses, smooth, sites, structured, counts, survival):
+    for module in (analyses, smooth, sites, structured, counts, survival, many_visits):
         yield from module.rows()
     yield peak("M = 1,000,000", "jobs.j2r(jobs.antidepressant(), pmm.Bayes(1_000_000))")
     yield peak("ten times the subjects", "jobs.j2r(jobs.antidepressant(10), pmm.Bayes(10_000))")

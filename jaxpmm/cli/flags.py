@@ -1,5 +1,6 @@
 """The groups of command-line flags. An analysis given by flags is a section of a plan, and is read as one."""
 
+import math
 import tomllib
 from dataclasses import asdict, dataclass
 from pathlib import Path
@@ -12,6 +13,7 @@ from ..errors import SpecificationError, warn
 
 Labels = Annotated[list[str] | None, Parameter(consume_multiple=True)]
 Count = Annotated[int, Parameter(alias="-m")]
+CountOrLimit = Annotated[int | Literal["inf"], Parameter(alias="-m")]
 
 DEFAULT_METHOD = "bayes"
 DEFAULT_M = 1000
@@ -120,8 +122,8 @@ class Section:
     "The analysis's covariates, as a formula. The default is the baseline."
     method: str = DEFAULT_METHOD
     "How to impute, by its name in a plan, such as bayes, approx-bayes, cond-mean, bmlmi or sequential."
-    m: Count = DEFAULT_M
-    "The number of imputations, or of bootstrap samples for bmlmi. For their limit, give --set method.m=inf."
+    m: CountOrLimit = DEFAULT_M
+    "The number of imputations, or of bootstrap samples for bmlmi. For their limit, give inf."
     seed: int = 0
     "The seed of the random numbers."
     level: float = 0.95
@@ -169,7 +171,7 @@ class Section:
 
         first = next(iter(keys_of(names.find(Method, self.method, "method"))), None)
         if first in SIZE_KEYS:
-            return {"name": self.method, first: self.m}
+            return {"name": self.method, first: math.inf if self.m == "inf" else self.m}
         if self.m != DEFAULT_M:
             warn(
                 f"-m has no effect on {self.method}. Remove it, or give the method's own key, as in --set method.b=500."

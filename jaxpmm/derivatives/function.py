@@ -15,7 +15,7 @@ from ..core.keywords import guarded
 from ..data.labels import position
 from ..errors import FitError, SpecificationError, holds_tracer, show_all
 from ..imputation.deltas import Delta
-from ..imputation.draws import Draws
+from ..imputation.draws import Draws, needs_completed_data
 from ..imputation.handlings import StrategyLike
 from ..imputation.imputations import Imputations
 from ..imputation.moves import DeltaLike, VaryingDelta, as_deltas, listed, resolve
@@ -219,6 +219,8 @@ def _kept_or_fetched(leaf: np.ndarray | jax.Array, placement: Placement) -> np.n
 
 
 def _check_smooth(imputed: Imputations) -> None:
+    if imputed.draws.method.integrates:
+        raise needs_completed_data("differentiable()")
     if not (isinstance(imputed.outcome, Continuous) and imputed.imputer.linear):
         raise SpecificationError(
             "Imputations that are categorical, bounded, rounded or matched move in steps, so they cannot be "

@@ -128,8 +128,8 @@ class Imputations(Printable):
     @property
     def placement(self) -> Placement:
         """The devices and the precision that the imputations are made with."""
-        # Differences between resamples are too small for float32.
-        placement = place(exact=self.draws.weights is not None)
+        # Differences between resamples are too small for float32, and so are the limit's sums of squares.
+        placement = place(exact=self.draws.weights is not None or self.draws.method.integrates)
         return placement.at_most(1) if self.imputer.foreign else placement  # see kernels/lapack.py
 
     @functools.cached_property

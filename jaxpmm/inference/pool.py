@@ -69,6 +69,8 @@ def d1_test(mean: np.ndarray, within: np.ndarray, between: np.ndarray, m: float,
     statistic = mean @ np.linalg.solve(within, mean) / (k * (1 + riv))
     df = _denominator_df(t=min(k * (m - 1), MOST_DF), k=k, r=max(riv, LEAST_RIV), complete_df=complete_df)
     p = fdtrc(k, min(df, MOST_DF), statistic)
+    if np.isinf(m) and df > MOST_DF:
+        df = np.inf
     return JointTest(statistic=float(statistic), df1=k, df2=float(df), p=float(p), riv=float(riv))
 
 

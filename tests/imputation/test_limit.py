@@ -95,6 +95,20 @@ def test_it_agrees_with_many_imputations(name):
         np.testing.assert_allclose(limit.correlation, ordinary.correlation, atol=0.01)
 
 
+@pytest.mark.parametrize(("completers", "is_weighted"), [(12, False), (30, True)])
+def test_few_completers_are_sampled_whatever_the_seed(completers, is_weighted):
+    data = trials.frame(60, dropout=0, seed=2)
+    trial = trials.trial(data.assign(y=data.y.mask((data.week == 12) & (data.id > 100 + completers))), reason=None)
+    assert [pmm.fit(trial, method=LIMIT, seed=seed).chains is None for seed in range(4)] == [is_weighted] * 4
+
+
+def test_its_notes_and_degrees_of_freedom_are_those_of_the_limit(draws):
+    with pmm.settings(precision="float32"):
+        result = pmm.ancova(pmm.impute(draws), by="sex", df="rubin")
+    assert "float64" in result.notes["Run"]
+    assert np.isinf(result.contrasts().interaction_df2).all()
+
+
 @pytest.mark.slow
 def test_its_monte_carlo_errors_are_the_spread_over_seeds():
     rows = pd.DataFrame([pmm.analyze(TRIAL, "J2R", method=LIMIT, seed=seed).contrast() for seed in range(300)])
@@ -156,6 +170,7 @@ def test_what_needs_completed_data_is_refused(draws):
     for call in (
         imputed.to_frame,
         draws.coefficients,
+        lambda: pmm.differentiable(draws),
         lambda: pmm.responder(imputed, at_most=10),
         lambda: pmm.mmrm(imputed),
         lambda: pmm.custom(imputed, lambda data: (0, 1)),

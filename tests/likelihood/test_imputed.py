@@ -268,4 +268,4 @@ axes = [{{ arm = 'Active' }}]
     for result, (data, model) in zip(study.results.values(), wanted, strict=True):
         pd.testing.assert_frame_equal(result.table, pmm.mmrm(data, model, visit=late).table)
     study.write(tmp_path / "out")
-    assert "MMRM of each completed data set" in (tmp_path / "out/report.html").read_text("utf-8")
+    assert "Each completed data set was analysed by a mixed model" in (tmp_path / "out/report.html").read_text("utf-8")

@@ -25,6 +25,9 @@ from .reml import LikelihoodFit
 
 PAIRS = 128  # of antithetic draws
 LEAST_EFFECTIVE_SHARE = 0.7  # of the draws; below it the weights are too uneven to trust
+# With fewer degrees of freedom at some visit, the samples whose weights are even are those that missed the large
+# variances. To keep only those would make the standard error too small.
+FEWEST_DF = 20
 MOST_PARAMETERS = 300  # of all the covariances; the weights are uneven long before this
 NEWTON_STEPS = 4
 
@@ -141,6 +144,13 @@ def _laplace(estimate: LikelihoodFit, prior: Prior, group: int) -> tuple[np.ndar
     return mode, np.linalg.cholesky(precision)
 
 
+def _fewest_df(design: Design) -> float:
+    """Count the residual degrees of freedom of each visit's regression on those before it, and return the fewest."""
+    visits = len(design.visits)
+    seen = np.array([design.fitted[design.group == group].sum(0) for group in range(design.groups)])
+    return float(np.min(seen - np.arange(visits)) - len(design.ols) / visits)
+
+
 def sample(estimate: LikelihoodFit, prior_name: str, seed: int) -> Integrated | None:
     """Draw from the Laplace approximation, and weight by the posterior. It is None where the weights are too uneven.
 
@@ -148,7 +158,7 @@ def sample(estimate: LikelihoodFit, prior_name: str, seed: int) -> Integrated | 
     """
     design = estimate.design
     rows, columns = np.tril_indices(len(design.visits))
-    if design.groups * len(rows) > MOST_PARAMETERS:
+    if design.groups * len(rows) > MOST_PARAMETERS or _fewest_df(design) < FEWEST_DF:
         return None
     prior = Prior.of(estimate, prior_name)
     noise = generator(seed, "posterior").standard_normal((PAIRS, design.groups, len(rows)))
