@@ -134,9 +134,8 @@ def line_given(shared: tuple[Sequence[Source], Axes], draws: Integrated) -> tupl
 
     def products(a: Spread, b: Spread) -> tuple[Array, Array]:
         between, residual = covariances(design, a, b)
-        if isinstance(design, kernel.Sandwich):
-            residual = kernel.loadings(design, axes.term) @ residual
-        return axes.term @ between @ axes.term, residual
+        within = kernel.loadings(design, axes.term) @ residual if isinstance(design, kernel.Sandwich) else residual
+        return axes.term @ between @ axes.term, within
 
     def one(mean: jax.Array, spread: Spread) -> tuple[tuple[Array, ...], Array]:
         moved = axes.fixed + axes.varying.T @ mean[1:] if others else axes.fixed

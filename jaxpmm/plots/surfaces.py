@@ -19,6 +19,7 @@ from ..sensitivity.base import AnySurface, toward_change
 from ..sensitivity.criterion import labelled, main_side
 from ..sensitivity.grid import Grid, as_axes
 from ..sensitivity.precision import with_error
+from ..sensitivity.reimputed import ReimputedSurface
 from ..text.labels import DisplayLabels
 from ..text.phrases import sentence_case
 from .canvas import COLOURS, GREY, RATIO_TICKS, WIDE_RATIOS, as_text, finished, new_axes
@@ -88,8 +89,9 @@ def tipping(
     ax.fill_between(t, lower, upper, color=COLOURS[0], alpha=0.18, linewidth=0, label=interval)
     ax.axhline(hypothesis.margin, color=GREY, linewidth=0.8)
 
+    searched = surface.thorough() if isinstance(surface, ReimputedSurface) else surface  # for every crossing
     with quiet():
-        point = surface.tipping_point(direction, start=t[0] * direction)
+        point = searched.tipping_point(direction, start=t[0] * direction)
     for crossing, error in zip(t[0] + point.crossings, point.crossing_errors):
         if crossing > t[-1]:
             break

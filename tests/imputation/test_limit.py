@@ -102,7 +102,8 @@ def test_few_completers_are_sampled_whatever_the_seed(completers, is_weighted):
     assert [pmm.fit(trial, method=LIMIT, seed=seed).chains is None for seed in range(4)] == [is_weighted] * 4
 
 
-def test_its_notes_and_degrees_of_freedom_are_those_of_the_limit(draws):
+def test_its_notes_and_degrees_of_freedom_are_those_of_the_limit():
+    draws = pmm.fit(TRIAL, "base*week + arm*week + arm*sex", method=LIMIT)
     with pmm.settings(precision="float32"):
         result = pmm.ancova(pmm.impute(draws), by="sex", df="rubin")
     assert "float64" in result.notes["Run"]

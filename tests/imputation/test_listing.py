@@ -81,7 +81,11 @@ def test_the_completed_data_are_as_it_says():
     assert (listing.set_aside == (trial.observed.ravel() & ~observed)).all()
 
     under_cir = trials.completed(pmm.impute(imputed.draws, trials.ESTIMAND | {"Stopped": "CIR"})).reshape(20, -1)
-    assert (~np.isclose(under_cir, plain).all(0) == ((listing.strategy == "J2R") & (listing.arm == "B"))).all()
+    # A gap before the event has its own arm's mean, but is drawn given the later outcomes and so given their means.
+    seen_after = (observed & (listing.event == "Stopped")).groupby(listing.id).transform("any")
+    is_gap_before = seen_after & (listing.source == "imputed") & listing.event.isna()
+    follows_strategy = ((listing.strategy == "J2R") | is_gap_before) & (listing.arm == "B")
+    assert (~np.isclose(under_cir, plain).all(0) == follows_strategy).all()
 
 
 def test_counts_have_a_row_for_each_subject():
