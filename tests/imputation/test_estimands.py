@@ -147,6 +147,7 @@ def test_the_order_decides_where_events_overlap():
     assert (kept[0] != kept[1]).any()
 
 
+@trials.IMPUTES_THE_DEAD
 def test_a_kind_of_event_with_no_handling_is_named():
     with pytest.warns(pmm.PmmWarning, match="No handling is given for the events .*'Death'"):
         result = pmm.analyze(dated(), {"Rescue": "Hypothetical"}, method=METHOD)

@@ -57,6 +57,7 @@ def test_unclear_visits_are_listed_and_a_constant_is_refused(tmp_path):
 
 
 @pytest.mark.parametrize(("name", "param"), [("adlbc.parquet", "GLUC"), ("advs.parquet", "PULSE")])
+@trials.IMPUTES_THE_DEAD
 def test_the_pilot(tmp_path, name, param):
     trial = started(shared.path(f"data/cdisc_pilot/{name}"), tmp_path, param=param).trial
     assert len(trial.visits) == 9
@@ -65,6 +66,7 @@ def test_the_pilot(tmp_path, name, param):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", PILOT)
+@trials.IMPUTES_THE_DEAD
 def test_every_parameter_of_the_pilot(tmp_path, name):
     file = shared.path(f"data/cdisc_pilot/{name}")
     for param in pmm.read_table(file)["PARAMCD"].unique():

@@ -13,6 +13,8 @@ from jaxpmm.imputation.moves import resolve
 from tests.support import one_visit as by_hand
 from tests.support import plain, shared, trials
 
+pytestmark = trials.IMPUTES_THE_DEAD
+
 M = 1000
 HANDLINGS = {"AE": "MAR", "Rescue": pmm.Hypothetical(), "Death": pmm.Composite(30.0)}
 

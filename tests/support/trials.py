@@ -7,6 +7,7 @@ import pytest
 import jaxpmm as pmm
 
 # For tests that put deltas on `messy`, some of whose drop-outs have no event.
+IMPUTES_THE_DEAD = pytest.mark.filterwarnings("ignore:.*Outcomes after death are imputed")
 SKIPS_DROPOUTS = pytest.mark.filterwarnings("ignore:The deltas skip:jaxpmm.errors.PmmWarning")
 
 WEEKS = [2, 4, 8, 12]
