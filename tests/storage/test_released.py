@@ -22,6 +22,9 @@ def name_of(path):
     return f"{path.relative_to(kept.RELEASED).parts[0]}-{path.stem}"
 
 
+NOT_COMPARED = ("Run", "Overlap", "No effect")  # the versions, and the notes that 0.3.0 added
+
+
 def read(path):
     return json.loads(path.read_text())
 
@@ -36,7 +39,7 @@ def as_far_as(stored, found):
 
 
 def words(result):
-    return result.title, [(heading, note) for heading, note in result.notes.items() if heading != "Run"]
+    return result.title, [(heading, note) for heading, note in result.notes.items() if heading not in NOT_COMPARED]
 
 
 def assert_same(found, wanted, rtol, corrected=()):
