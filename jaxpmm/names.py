@@ -30,6 +30,12 @@ def is_built_in(kind: type) -> bool:
     return kind.__module__.partition(".")[0] == PACKAGE
 
 
+def is_users_name(name: str) -> bool:
+    """Say whether a name is that of a class which the user registered."""
+    users = (own for kind, names in _table.items() if not is_built_in(kind) for own in names)
+    return _spelling(name) in map(_spelling, users)
+
+
 @guarded
 def register(*names: str) -> Callable[[type[T]], type[T]]:
     """Return a class decorator that gives an analysis, strategy or method a name in plans and on the command line.

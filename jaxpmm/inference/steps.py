@@ -73,7 +73,7 @@ def steps_of(
     values = gather(((start, np.asarray(chunk)[:, cells]) for start, chunk in chunks), imputed.count).T
     # A subject responds while slope * delta <= room.
     bound = np.asarray(coding.bound)[cells, None]
-    room = bound + ULPS * np.finfo(values.dtype).eps * np.abs(bound) - sign * values
+    room = bound + ULPS * np.finfo(imputed.placement.precision).eps * np.abs(bound) - sign * values
     slope = slopes.sum(0)
     moved = slope != 0
     responds = np.where(np.isnan(known)[:, None], room >= 0, known[:, None])

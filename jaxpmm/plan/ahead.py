@@ -8,6 +8,7 @@ import contextlib
 import contextvars
 import functools
 import threading
+import tomllib
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
@@ -16,6 +17,7 @@ from typing import Generic, NamedTuple, TypeVar
 from ..analysis import FitCache
 from ..errors import PmmError, collected, warn
 from ..imputation.imputations import Imputations
+from ..names import is_users_name
 from ..results.result import Result
 from ..runtime.placement import place
 from ..runtime.threads import stop_if_unwanted, unwanted
@@ -84,7 +86,7 @@ class Work:
     @contextlib.contextmanager
     def started_ahead(self) -> Iterator[None]:
         """Open a block in which other threads work ahead, if there are any to spare. They stop when the block ends."""
-        if len(self.plan.steps) < 2 or not _has_second_thread():
+        if len(self.plan.steps) < 2 or _names_users_code(tomllib.loads(self.plan.text)) or not _has_second_thread():
             yield
             return
         ended = threading.Event()
@@ -118,6 +120,13 @@ class Work:
             for step in self.plan.steps:
                 if isinstance(step, kind):
                     self._results[step.name] = Task(pool, functools.partial(self._analyse, step))
+
+
+def _names_users_code(value: object) -> bool:
+    """Say whether a part of a plan names a class of the user's, which may not be safe to run in two threads."""
+    if isinstance(value, dict | list):
+        return any(map(_names_users_code, value.values() if isinstance(value, dict) else value))
+    return isinstance(value, str) and is_users_name(value)
 
 
 def _has_second_thread() -> bool:

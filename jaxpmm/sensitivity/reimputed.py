@@ -24,6 +24,7 @@ SCAN = np.r_[0, 2.0 ** np.arange(-2, 5.1, 0.5)]  # in residual SDs, or log odds
 ROOT_TOLERANCE = 1e-9  # relative to the distance
 # A slope is taken over a wide step, because a categorical outcome makes the surface a staircase.
 STEPS_A_DISTANCE = 10
+SLOPE_ERRORS = 8  # a quick search takes a slope over a fall of so many Monte Carlo errors, if the line has one
 LEAST_STEP = 0.1  # in residual SDs, or log odds
 
 
@@ -144,10 +145,17 @@ class ReimputedSurface(AnySurface):
 
     def distance_error(self, conclusion: Conclusion, start: np.ndarray, direction: np.ndarray, t: float) -> float:
         step = max(t / STEPS_A_DISTANCE, LEAST_STEP / self._largest_move(direction))
-        ahead = 0 if self.about.quick else step  # the crossing itself has been analysed
+        error = self.about.limit_error(start + t * direction, conclusion.tail)
+        ahead = step
+        if self.about.quick:
+            # The start and the crossing have been analysed. One more point, far enough back to span many of the
+            # staircase's steps, gives the slope.
+            fall = np.ptp(self.slack(conclusion, start + np.outer([0, t], direction)))
+            step = max(step, t if fall <= SLOPE_ERRORS * error else t * SLOPE_ERRORS * error / fall)
+            ahead = 0
         before, after = self.slack(conclusion, start + np.outer([t - step, t + ahead], direction))
         slope = abs(after - before) / (step + ahead)
-        return float(self.about.limit_error(start + t * direction, conclusion.tail) / slope)
+        return float(error / slope)
 
     def _smooth(self, box: Box, tolerance: float | None, most_points: int | None) -> AnySurface:
         return smoothed(self, box, tolerance, most_points)

@@ -87,3 +87,18 @@ def test_an_interruption_ends_a_fit_that_is_being_made_ahead(plan, monkeypatch):
         _, stopped = study.run_sections(plan)
     assert isinstance(stopped, KeyboardInterrupt)
     assert not any(thread.name.startswith("jaxpmm-plan") for thread in threading.enumerate())
+
+
+def test_a_plan_that_names_your_own_code_runs_in_one_thread(plan):
+    threads = set()
+
+    @pmm.register("watched")
+    class Watched(pmm.Strategy):
+        def mean(self, subject):
+            threads.add(threading.current_thread())
+            return subject.own
+
+    plan.write_text(PLAN.split("[[sensitivity]]")[0] + "[[sensitivity]]\nstrategy = { name = 'Watched' }")
+    with pmm.settings(threads=2):
+        pmm.run_plan(plan)
+    assert threads == {threading.main_thread()}

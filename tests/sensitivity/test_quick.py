@@ -134,3 +134,9 @@ def test_a_smooth_surface_takes_more_points_where_25_are_too_few():
     assert abs(smooth(points).estimate - surface(points).estimate).max() < smooth.mc_error
     with pytest.warns(pmm.PmmWarning, match="After 25 analyses"):
         assert surface.smooth([(-8, 8), (-1, 1)], most_points=25).error > 1
+
+
+@pytest.mark.parametrize("phase", [0, 0.3, 0.6])
+def test_the_error_of_a_crossing_follows_the_trend_and_not_one_step(phase):
+    surface = formula(lambda d: 4 - np.floor(8 * d[0] + phase) / 8, 1, mc_error=0.15, quick=True)
+    assert surface.tipping_point([1]).crossing_errors[0] == pytest.approx(0.15, rel=0.15)

@@ -130,3 +130,12 @@ def test_a_fine_grid_is_its_points_taken_alone(seed, term):
     for i, j in zip(random.integers(len(xs), size=10), random.integers(len(ys), size=10)):
         alone = surface([xs[i], ys[j]])
         assert (grid.estimate[i, j], grid.se[i, j]) == pytest.approx((alone.estimate, alone.se), rel=1e-9, abs=1e-12)
+
+
+def test_a_tie_in_float32_is_the_analysis_own(example):
+    fixed, arms = Delta(-9.5, scale=0), [Delta(1, arm=arm) for arm in example.arms]
+    with pmm.settings(precision="float32"):
+        imputed = pmm.impute(pmm.fit(example, method=pmm.Bayes(24)))
+        found = pmm.surface(imputed, arms, analysis=pmm.cmh, at_most=-8, delta=fixed)([1.5, 1.5])
+        wanted = pmm.cmh(imputed, at_most=-8, delta=[fixed, *(arm.times(1.5) for arm in arms)]).contrast()
+    assert found.statistic == pytest.approx(wanted.statistic, rel=1e-5)

@@ -15,6 +15,8 @@ RESULTS = sorted(kept.RELEASED.glob("*/*.*.json"))
 PLANS = sorted(kept.RELEASED.glob("*/plans/*.toml"))
 # Since 0.2.0, a new fit's Monte Carlo errors count its chains, and the interaction test has a small-sample df.
 CORRECTED = ("mc_estimate", "mc_se", "mc_p", "interaction_df2", "interaction_p")
+OWN_TESTS = ["cmh test", "rank test"]  # which a family now takes, in place of an estimate's Wald test
+DUNNETTS = ["p_adjusted", "lower_adjusted", "upper_adjusted"]  # whose integral in 0.2.0 was good to four decimals
 STUDIES = [plan.with_suffix(".json") for plan in PLANS]
 
 
@@ -104,6 +106,13 @@ def test_an_example_plan_gives_what_it_gave(path):
             ours, theirs = result.table, wanted[name].table
             pd.testing.assert_frame_equal(ours.select_dtypes(exclude=float), theirs.select_dtypes(exclude=float))
             assert (abs(ours.estimate - theirs.estimate) <= 4 * np.hypot(ours.mc_estimate, theirs.mc_estimate)).all()
+        elif name in study.multiplicity and result.table.term.isin(OWN_TESTS).all():
+            tested = [study.results[row.endpoint].contrast(row.arm, term=row.term) for row in result.table.itertuples()]
+            assert result.table.p.tolist() == [row.p for row in tested]
+            assert result.table[["endpoint", "arm"]].equals(wanted[name].table[["endpoint", "arm"]])
+        elif "lower_adjusted" in result.table:
+            assert_same(result, wanted[name], rtol=2e-5, corrected=[*CORRECTED, *DUNNETTS])
+            np.testing.assert_allclose(result.table[DUNNETTS], wanted[name].table[DUNNETTS], rtol=0, atol=1e-4)
         else:
             assert_same(result, wanted[name], rtol=2e-5, corrected=CORRECTED)
     for name, points in {} if may_move else stored["tipping"].items():
