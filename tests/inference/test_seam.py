@@ -27,9 +27,9 @@ FLAGS = [PATH, *(word for role, name in ROLES.items() for word in (f"--{role}", 
 
 @pytest.fixture(scope="module")
 def own():
-    welch, _, partial = re.findall(r"```python\n(.*?)```", PAGE, re.DOTALL)
+    welch, _, method, partial = re.findall(r"```python\n(.*?)```", PAGE, re.DOTALL)
     found = {"__name__": "__main__"}
-    exec(welch + partial.partition("\nhalfway =")[0], found)
+    exec(welch + method.partition("\nunstratified =")[0] + partial.partition("\nhalfway =")[0], found)
     return SimpleNamespace(**found)
 
 
@@ -72,7 +72,8 @@ def test_it_reaches_plans_the_report_and_saved_results(own, example_draws, tmp_p
     )
     study = pmm.run_plan(tmp_path / "plan.toml")
     result = study.results["Sensitivity 1"]
-    assert_is(result.contrast(), by_hand(pmm.impute(example_draws, own.Partial(0.25))))
+    unstratified = pmm.fit(example_draws.trial, method=own.Unstratified(500), seed=1)
+    assert_is(result.contrast(), by_hand(pmm.impute(unstratified, own.Partial(0.25))))
     point = study.tipping["Tipping 1"].points[0]
     assert by_hand(pmm.impute(example_draws), pmm.Delta(point.delta[0], arm="Active"))["p"] == pytest.approx(0.05)
     study.write(tmp_path)
