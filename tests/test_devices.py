@@ -156,7 +156,8 @@ def test_hot_paths_lower_for_accelerators(monkeypatch, platform, precision, ever
 
     def export_and_call(self, *args):
         static, arrays = self.split(args)
-        shapes = [jax.ShapeDtypeStruct(np.shape(a), jax.dtypes.canonicalize_dtype(a.dtype)) for a in arrays]
+        dtypes = [jax.dtypes.canonicalize_dtype(a.dtype, allow_extended_dtype=True) for a in arrays]  # keys too
+        shapes = [jax.ShapeDtypeStruct(np.shape(a), dtype) for a, dtype in zip(arrays, dtypes)]
         exported = jax.export.export(jax.jit(lambda x: jax.tree.leaves(self.flat(static, x))), platforms=[platform])
         lowered.setdefault(self, {})
         if (key := (static, tuple(shapes))) not in lowered[self]:
