@@ -130,7 +130,8 @@ def _add_coefficient_priors(posterior: Posterior, coef: Float[Array, " P"]) -> N
 def _wishart_covariance(df: int, scale: Float[Array, "G J J"]) -> Float[Array, "G J J"]:
     """Sample S, with p(S) proportional to |S|^-(df + J + 1)/2 exp(-tr(scale S^-1) / 2)."""
     groups, visits, _ = scale.shape
-    flat = dist.ImproperUniform(constraints.positive_definite, (groups,), (visits, visits))
+    # NumPyro's check of each draw is a batch of eigenvalue problems, which could hang a CPU (see kernels/lapack.py).
+    flat = dist.ImproperUniform(constraints.positive_definite, (groups,), (visits, visits), validate_args=False)
     covariance = numpyro.sample("covariance", flat)
     root = inverse_root(covariance)
     log_det_root = jnp.log(jnp.diagonal(root, axis1=1, axis2=2)).sum()
