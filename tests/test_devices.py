@@ -170,7 +170,8 @@ def test_hot_paths_lower_for_accelerators(monkeypatch, platform, precision, ever
         if every:
             for job in gpu_jobs.OTHERS:
                 job.run(job.given())
-            assert unreached(set(lowered)) == []
+            # These two are compiled only where the draws stay on an accelerator, as in the main job of gpu-check.
+            assert [name.rpartition(".")[2] for name in unreached(set(lowered))] == ["reduce_run", "take_rows"]
         else:
             assert np.isfinite(workload.numbers() + workload.more_numbers()).all()
     for path, programs in lowered.items():

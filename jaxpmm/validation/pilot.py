@@ -40,7 +40,8 @@ def primary_table(path: Path) -> Iterator[Figure]:
     ADAS-Cog at week 24 in the efficacy population, by ANCOVA on baseline and pooled site, to the digits that Atorus's
     public replication prints. The data set's own LOCF rows are left out, and the values carried forward afresh.
     """
-    result = comparator(_adas_cog(path), "LOCF", "BASE + C(SITEGR1)")
+    with quiet():  # the table carries values forward after two deaths too
+        result = comparator(_adas_cog(path), "LOCF", "BASE + C(SITEGR1)")
     for arm, theirs in TABLE_14_3_01.items():
         yield from side_by_side(arm, "Atorus", result.contrast(arm), theirs, TWO_DECIMALS)
         yield from side_by_side(arm, "Atorus", result.contrast(arm), theirs, THREE_DECIMALS, ["p"])
