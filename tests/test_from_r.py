@@ -49,7 +49,8 @@ stopifnot(grepl("PmmWarning", try(pmm$ancova(imputed, adjust = "baseline + sex")
 def reticulate_imports_imp():
     """Python 3.12 removed that module, with which older releases of reticulate start."""
     code = 'writeLines(readLines(system.file("config/config.py", package = "reticulate")))'
-    return "import imp" in subprocess.run(["Rscript", "-e", code], capture_output=True, text=True).stdout.splitlines()
+    script = subprocess.run(["Rscript", "-e", code], capture_output=True, text=True).stdout
+    return "import imp" in map(str.strip, script.splitlines())
 
 
 def assert_saved(name, wanted):
