@@ -84,10 +84,6 @@ def _rows(result: Result, test: Chosen, procedure: str) -> pd.DataFrame:
     return rows.assign(endpoint=test.endpoint).reindex(columns=COLUMNS)
 
 
-def _term(result: Result, test: Chosen) -> Term:
-    return result.term(test.term or result.tested_term)
-
-
 def _shared_terms(results: Mapping[str, Result]) -> dict[str, Term]:
     """Describe the terms of all the results. One whose direction differs between endpoints has none."""
     terms: dict[str, Term] = {}
@@ -129,7 +125,7 @@ def multiplicity(results: Mapping[str, Result], method: str, tests: Sequence[obj
         first = repeated.iloc[0]
         raise SpecificationError(f"The test of {show(first.arm)} in {show(first.endpoint)} is there twice. Remove one.")
     terms = [results[endpoint].term(name) for endpoint, name in zip(table["endpoint"], table["term"])]
-    warn_of_unknown_directions([(test.endpoint, _term(results[test.endpoint], test)) for test in chosen], procedure)
+    warn_of_unknown_directions(list(zip(table["endpoint"], terms)), procedure)
     table["p_adjusted"] = families.adjusted_p(table, terms, procedure, list(range(len(table))))
     return Result(
         title="Tests adjusted for multiplicity",

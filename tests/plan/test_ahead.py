@@ -10,17 +10,9 @@ from jaxpmm import analysis
 from jaxpmm.errors import warn
 from jaxpmm.plan import study
 from jaxpmm.runtime import place
+from tests.support import plans
 
 PLAN = """
-[data]
-file = "trial.csv"
-subject = "subject"
-visit = "week"
-arm = "arm"
-outcome = "change"
-reference = "Placebo"
-baseline = "baseline"
-
 [primary]
 method = { name = "Bayes", m = 200 }
 seed = 1
@@ -41,9 +33,7 @@ seed = 3
 
 @pytest.fixture
 def plan(tmp_path, example):
-    example.table.to_csv(tmp_path / "trial.csv", index=False)
-    (tmp_path / "plan.toml").write_text(PLAN)
-    return tmp_path / "plan.toml"
+    return plans.write(tmp_path, PLAN, example.table)
 
 
 def test_results_warnings_and_failures_are_those_of_one_thread(plan, monkeypatch):
@@ -98,7 +88,7 @@ def test_a_plan_that_names_your_own_code_runs_in_one_thread(plan):
             threads.add(threading.current_thread())
             return subject.own
 
-    plan.write_text(PLAN.split("[[sensitivity]]")[0] + "[[sensitivity]]\nstrategy = { name = 'Watched' }")
+    plans.write(plan.parent, PLAN.split("[[sensitivity]]")[0] + "[[sensitivity]]\nstrategy = { name = 'Watched' }")
     with pmm.settings(threads=2):
         pmm.run_plan(plan)
     assert threads == {threading.main_thread()}
